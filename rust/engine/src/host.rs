@@ -1,0 +1,218 @@
+//! What the engine asks of the kernel, the simulator or the tool.
+//!
+//! The engine is a fixed set of tasks, each a future that the host polls with a no-op waker
+//! whenever [`Host::wake`] names it. Data lives in the host's pages, which the engine knows only
+//! by number.
+
+use crate::list::NoMemory;
+use crate::text::Text;
+use core::fmt;
+
+/// Bytes in a sector, the unit of addresses in requests and member I/O.
+pub const SECTOR_BYTES: usize = 512;
+/// Bytes in a page, the unit of memory, XOR and layout.
+pub const PAGE_BYTES: usize = 4096;
+/// Sectors in a page.
+pub const PAGE_SECTORS: u64 = 8;
+/// The most devices in one array, spares and replacements included.
+pub const MAX_DISKS: usize = 64;
+/// The most pages in one [`Io`].
+pub const MAX_IO_PAGES: usize = 256;
+/// How many tasks there are. Their ids are below this.
+pub const TASKS: usize = 144;
+/// The task that opens, commands and closes an array: the host's own thread, one call at a time.
+pub const CALLER: TaskId = 0;
+
+/// A device that the host has opened, numbered below [`MAX_DISKS`].
+pub type DiskId = u8;
+/// A set of devices, one bit each.
+pub type DiskMask = u64;
+/// One of the host's pages.
+pub type PageId = u32;
+/// One of the engine's tasks.
+pub type TaskId = u8;
+
+/// What the host knows of a device.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct DiskInfo {
+    /// How messages and status name it: `major:minor` in the kernel, a path in the tool.
+    pub name: Text<64>,
+    /// Its size now.
+    pub sectors: u64,
+    /// The smallest I/O that it takes.
+    pub logical_block_bytes: u32,
+    /// The smallest write that it makes without reading.
+    pub physical_block_bytes: u32,
+    /// Whether seeks are slow.
+    pub rotational: bool,
+}
+
+/// What an [`Io`] does.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum IoKind {
+    /// Reads into the pages.
+    Read,
+    /// Writes the pages, perhaps only to a volatile cache.
+    Write,
+    /// Writes the pages to stable storage (FUA).
+    WriteDurable,
+    /// Makes every write that has ended durable. Has no range.
+    Flush,
+    /// Gives up a range, which may then read as anything. Has no pages, and never counts as failed.
+    Discard,
+}
+
+/// One request to a member.
+#[derive(Clone, Copy, Debug)]
+pub struct Io<'a> {
+    /// The member.
+    pub disk: DiskId,
+    /// What to do.
+    pub kind: IoKind,
+    /// The first sector, always at a page boundary.
+    pub sector: u64,
+    /// The length, in whole logical blocks. Only the last page may be used in part.
+    pub sectors: u32,
+    /// The memory. A write may name one page many times.
+    pub pages: &'a [PageId],
+}
+
+/// What a user's request does.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum RequestKind {
+    /// Reads.
+    Read,
+    /// Writes.
+    Write,
+    /// Makes the range read as zeroes.
+    WriteZeroes,
+    /// Gives up the range: each sector keeps its content or reads as zeroes.
+    Discard,
+    /// Makes every write that has ended durable. Has no range.
+    Flush,
+}
+
+/// A user's request, without its data.
+#[derive(Clone, Copy, Debug)]
+pub struct Extent {
+    /// What to do.
+    pub kind: RequestKind,
+    /// The first sector of the array.
+    pub sector: u64,
+    /// The length.
+    pub sectors: u32,
+    /// Whether the change must be on stable storage when the request ends (FUA).
+    pub durable: bool,
+}
+
+/// The engine's notes on a request, which the host keeps with it. Starts as the default.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Ticket {
+    pub(crate) done_sectors: u32,
+    pub(crate) piece_sectors: u32,
+    pub(crate) stripe: u32,
+    pub(crate) position: u32,
+    pub(crate) side: u8,
+    pub(crate) pass: u8,
+    pub(crate) streaming: bool,
+}
+
+/// A request failed.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct IoFailed;
+
+/// A user's request that the engine owns until it calls [`Host::complete`].
+pub trait Request: Send + Sync {
+    /// What is asked.
+    fn extent(&self) -> Extent;
+    /// The engine's notes.
+    fn ticket(&self) -> Ticket;
+    /// Replaces the engine's notes.
+    fn set_ticket(&mut self, ticket: Ticket);
+}
+
+/// A first-in, first-out queue of requests that never fails to take one.
+pub trait Queue<R>: Default + Send + Sync {
+    /// Appends `request`.
+    fn push(&mut self, request: R);
+    /// Takes the oldest request.
+    fn pop(&mut self) -> Option<R>;
+    /// Whether there is none.
+    fn is_empty(&self) -> bool;
+}
+
+/// A stretch of a request's data, and where it lies in pages that follow each other.
+#[derive(Clone, Copy, Debug)]
+pub struct Transfer<'a> {
+    /// Bytes from the start of the request.
+    pub request_offset: usize,
+    /// The pages.
+    pub pages: &'a [PageId],
+    /// Bytes into the first page.
+    pub page_offset: usize,
+    /// The length.
+    pub bytes: usize,
+}
+
+/// How much a logged line matters.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Level {
+    /// A change of state that is good or was asked for.
+    Notice,
+    /// A change of state for the worse.
+    Warning,
+    /// No change of state, so no event.
+    Detail,
+}
+
+/// The world around the engine.
+///
+/// Only [`wake`](Self::wake), [`wake_after`](Self::wake_after) and [`now_ms`](Self::now_ms) are
+/// called under a lock or from an interrupt.
+pub trait Host: Send + Sync + Sized + 'static {
+    /// A user's request.
+    type Request: Request;
+    /// A queue of them.
+    type Queue: Queue<Self::Request>;
+
+    /// Describes an open device.
+    fn disk(&self, disk: DiskId) -> DiskInfo;
+    /// Starts `io` for `task`, and wakes the task when the last of its I/O ends.
+    fn submit(&self, task: TaskId, io: Io<'_>);
+    /// `None` while `task` has I/O under way; then the disks on which any failed since it last asked.
+    fn take_failures(&self, task: TaskId) -> Option<DiskMask>;
+
+    /// Has `task` polled soon, and once more if it is being polled now.
+    fn wake(&self, task: TaskId);
+    /// Wakes `task` after `delay_ms`, in place of any such wake still to come.
+    fn wake_after(&self, task: TaskId, delay_ms: u64);
+    /// Milliseconds on a clock that never goes back.
+    fn now_ms(&self) -> u64;
+    /// 64 random bits.
+    fn random(&self) -> u64;
+    /// Logs one line and, unless it is a [`Level::Detail`], raises an event.
+    fn log(&self, level: Level, line: fmt::Arguments<'_>);
+
+    /// Makes pages `0..count` exist. Those that did keep their content; new ones hold anything.
+    fn reserve_pages(&self, count: usize) -> Result<(), NoMemory>;
+    /// Copies `bytes` into `page` at `offset`.
+    fn store(&self, page: PageId, offset: usize, bytes: &[u8]);
+    /// Fills `bytes` from `page` at `offset`.
+    fn load(&self, page: PageId, offset: usize, bytes: &mut [u8]);
+    /// XXH64 of `page`.
+    fn hash(&self, page: PageId, seed: u64) -> u64;
+    /// Whether `page` holds only zeroes.
+    fn is_zero(&self, page: PageId) -> bool;
+    /// Runs steps of the form `target, count, source…` in order; each sets the target page to the
+    /// XOR of its sources. No source gives zeroes, and the target may be the first source.
+    fn xor(&self, steps: &[u32]);
+    /// The name of the XOR loop in use, such as `avx2`.
+    fn xor_engine(&self) -> &'static str;
+
+    /// Copies from a write request into pages.
+    fn copy_from_request(&self, request: &Self::Request, transfer: Transfer<'_>);
+    /// Copies from pages into a read request.
+    fn copy_to_request(&self, request: &mut Self::Request, transfer: Transfer<'_>);
+    /// Ends a request.
+    fn complete(&self, request: Self::Request, outcome: Result<(), IoFailed>);
+}

@@ -1,0 +1,17 @@
+//! The decisions of ecraid: codes, planning, layout, on-disk format, journal and jobs.
+//!
+//! The engine does no I/O and touches no data itself. It asks a [`host::Host`] for reads, writes,
+//! flushes and XORs, so the kernel, the simulator and `raidtool` all run this same code.
+#![cfg_attr(not(test), no_std)]
+#![forbid(unsafe_code)]
+#![cfg_attr(
+    not(test),
+    deny(clippy::unwrap_used, clippy::expect_used, clippy::panic, clippy::indexing_slicing)
+)]
+
+pub mod bits;
+pub mod error;
+pub mod host;
+pub mod list;
+pub mod text;
+pub mod wire;

@@ -1,0 +1,49 @@
+# shellcheck shell=bash
+# Names and helpers that the scripts share.
+
+KERNEL_SERIES=7.3
+CHECKOUT=$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)
+CACHE=${ECRAID_CACHE:-${XDG_CACHE_HOME:-$HOME/.cache}/ecraid}
+ROOT=$CACHE/root
+export KERNEL_SERIES CHECKOUT CACHE ROOT
+
+say() { printf '==> %s\n' "$*" >&2; }
+die() { printf '%s: %s\n' "${0##*/}" "$*" >&2; exit 1; }
+
+# Runs the calling script again under sudo, with the same cache.
+become_root() {
+  [ "$(id -u)" = 0 ] || exec sudo --preserve-env=HOME,PATH ECRAID_CACHE="$CACHE" "$0" "$@"
+}
+
+# step NAME KEY TEXT: runs function NAME unless it has run to its end with this KEY.
+step() {
+  local stamp=$CACHE/stamps/$1
+  [ "$(cat "$stamp" 2>/dev/null)" != "$2" ] || return 0
+  say "$3"
+  mkdir -p "$CACHE/stamps"
+  rm -f "$stamp"
+  "$1"
+  printf '%s\n' "$2" >"$stamp"
+}
+
+debian_mirror() {
+  # shellcheck disable=SC2016 # apt expands these
+  apt-get indextargets --format '$(REPO_URI)' 'Label: Debian' | head -n 1 | grep . ||
+    die "apt knows no Debian mirror; run apt-get update on a Debian 12 or 13 host"
+}
+
+# bootstrap DIR PACKAGE…: a Debian 13 root with backports. DIR appears only once it is whole.
+bootstrap() {
+  local dir=$1 mirror options=()
+  shift
+  mirror=$(debian_mirror)
+  while read -r line; do options+=("--aptopt=$line"); done < <(apt-config dump | grep -E '^Acquire::(https?::Proxy|Check-)')
+  rm -rf --one-file-system "$dir" "$dir.part"
+  unshare --mount mmdebstrap --mode=root --variant=apt --include="$*" "${options[@]}" \
+    --keyring=/usr/share/keyrings/debian-archive-keyring.gpg \
+    --dpkgopt=force-unsafe-io --dpkgopt='path-exclude=/usr/share/doc/*' \
+    trixie "$dir.part" "deb $mirror trixie main" "deb $mirror trixie-backports main"
+  mv "$dir.part" "$dir"
+}
+
+kernel_release() { cat "$ROOT/etc/ecraid-kernel"; }
