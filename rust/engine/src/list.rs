@@ -28,3 +28,24 @@ pub fn try_collect<T, E: From<NoMemory>>(
 pub fn copied<T: Clone>(items: &[T]) -> Result<List<T>, NoMemory> {
     collect(items.iter().cloned())
 }
+
+/// Heapsort. The standard sort recurses and keeps buffers on the stack, which the kernel lacks.
+pub fn sort_by_key<T, K: Ord>(items: &mut [T], key: impl Fn(&T) -> K) {
+    let sink = |heap: &mut [T], mut parent: usize| loop {
+        let rank = |at: usize| heap.get(at).map(&key);
+        let left = 2 * parent + 1;
+        let child = if rank(left + 1) > rank(left) { left + 1 } else { left };
+        if rank(child) <= rank(parent) {
+            break;
+        }
+        heap.swap(parent, child);
+        parent = child;
+    };
+    for parent in (0..items.len() / 2).rev() {
+        sink(items, parent);
+    }
+    for end in (1..items.len()).rev() {
+        items.swap(0, end);
+        sink(items.get_mut(..end).unwrap_or_default(), 0);
+    }
+}

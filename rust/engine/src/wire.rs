@@ -1,6 +1,7 @@
 //! Little-endian fields in byte strings, without panics.
 
 use crate::error::{Error, Result};
+use crate::list::{self, List};
 use crate::{ensure, error};
 
 /// The error for metadata whose checksum holds but whose `part` makes no sense.
@@ -54,6 +55,16 @@ impl<'a> Reader<'a> {
         let fits = count.saturating_mul(item_bytes) <= self.0.len();
         ensure!(fits, Invalid, "metadata is damaged", "a list runs past its end");
         Ok(count)
+    }
+
+    /// A [`count`](Self::count), and that many items as `item` reads them.
+    pub fn list<T>(
+        &mut self,
+        item_bytes: usize,
+        mut item: impl FnMut(&mut Self) -> Result<T>,
+    ) -> Result<List<T>> {
+        let count = self.count(item_bytes)?;
+        list::try_collect((0..count).map(|_| item(self)))
     }
 
     /// Whether all bytes were taken.

@@ -1,0 +1,161 @@
+//! Messages to a running array.
+
+use super::words::{keywords, parse_size, CodeChoice, Words};
+use crate::bits::bit;
+use crate::error::Result;
+use crate::format::{Consistency, RebuildReads};
+use crate::host::{DiskId, DiskMask};
+use crate::{ensure, error};
+
+keywords! {
+    /// How a reshape moves data.
+    Strategy {
+        /// Move as little as possible.
+        Minimal = "minimal",
+        /// Rewrite into full-width stripes.
+        Restripe = "restripe",
+    }
+}
+
+/// The capacity that a reshape asks for.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Size {
+    /// All there is, which must be no less than now.
+    #[default]
+    Max,
+    /// So many bytes.
+    Bytes(u64),
+}
+
+/// A change of shape.
+#[derive(Debug, Default)]
+pub struct Reshape {
+    /// Disks to take in.
+    pub add: DiskMask,
+    /// Members to give up.
+    pub remove: DiskMask,
+    /// The new code. What it leaves open stays as it is.
+    pub code: CodeChoice,
+    /// The new capacity.
+    pub size: Size,
+    /// How to move data; minimal if not given.
+    pub strategy: Option<Strategy>,
+    /// Whether added disks may hold another array's metadata.
+    pub force: bool,
+    /// Whether only to answer with the cost of each strategy, as JSON.
+    pub dry_run: bool,
+}
+
+/// A parsed message.
+#[derive(Debug)]
+pub enum Message {
+    /// `report`: answers with the status as JSON.
+    Report,
+    /// `locate OFFSET`: answers with the place of a byte, as JSON.
+    Locate(u64),
+    /// `fail DEV`
+    Fail(DiskId),
+    /// `remove DEV`
+    Remove(DiskId),
+    /// `add DEV [force]`
+    Add {
+        /// A returning member, a replacement or a spare.
+        disk: DiskId,
+        /// Whether it may hold another array's metadata.
+        force: bool,
+    },
+    /// `replace OLD NEW [force]`
+    Replace {
+        /// The member to give up.
+        old: DiskId,
+        /// The disk to copy it to.
+        new: DiskId,
+        /// Whether that may hold another array's metadata.
+        force: bool,
+    },
+    /// `scrub [repair]`
+    Scrub {
+        /// Whether to correct what is found.
+        repair: bool,
+    },
+    /// `cancel`: ends a scrub.
+    Cancel,
+    /// `reshape [add DEV]… [remove DEV]… [code CODE] [size SIZE|max] [strategy S] [force] [dry_run]`,
+    /// and the table line's options for a code.
+    Reshape(Reshape),
+    /// `pause`
+    Pause,
+    /// `resume`
+    Resume,
+    /// `throttle RATE|auto`, in bytes a second.
+    Throttle(Option<u64>),
+    /// `consistency journal|bitmap`
+    Consistency(Consistency),
+    /// `rebuild_reads auto|fewest|sequential`
+    RebuildReads(RebuildReads),
+}
+
+impl Message {
+    /// Parses `words`. `open` finds a device among those held, or opens it.
+    pub fn parse(words: &[&str], open: &mut dyn FnMut(&str) -> Result<DiskId>) -> Result<Self> {
+        let mut words = Words(words);
+        let verb = words.value("a message")?;
+        let message = match verb {
+            "report" => Self::Report,
+            "locate" => Self::Locate(words.size(verb)?),
+            "fail" => Self::Fail(open(words.value(verb)?)?),
+            "remove" => Self::Remove(open(words.value(verb)?)?),
+            "add" => Self::Add { disk: open(words.value(verb)?)?, force: words.flag("force") },
+            "replace" => Self::Replace {
+                old: open(words.value(verb)?)?,
+                new: open(words.value(verb)?)?,
+                force: words.flag("force"),
+            },
+            "scrub" => Self::Scrub { repair: words.flag("repair") },
+            "cancel" => Self::Cancel,
+            "reshape" => Self::Reshape(Reshape::parse(&mut words, open)?),
+            "pause" => Self::Pause,
+            "resume" => Self::Resume,
+            "throttle" => Self::Throttle(parse_rate(words.value(verb)?)?),
+            "consistency" => Self::Consistency(words.keyword(verb)?),
+            "rebuild_reads" => Self::RebuildReads(words.keyword(verb)?),
+            _ => return Err(error!(Invalid, "unknown message", "'{verb}'")),
+        };
+        words.finish()?;
+        Ok(message)
+    }
+}
+
+impl Reshape {
+    fn parse(words: &mut Words<'_, '_>, open: &mut dyn FnMut(&str) -> Result<DiskId>) -> Result<Self> {
+        let mut reshape = Self::default();
+        while let Some(option) = words.next() {
+            match option {
+                "add" | "remove" => {
+                    let name = words.value(option)?;
+                    let disk = bit(open(name)?);
+                    let fresh = (reshape.add | reshape.remove) & disk == 0;
+                    ensure!(fresh, Invalid, "device given twice", "{name}");
+                    *(if option == "add" { &mut reshape.add } else { &mut reshape.remove }) |= disk;
+                }
+                "code" => reshape.code.set_family(words.value(option)?)?,
+                "size" if words.flag("max") => reshape.size = Size::Max,
+                "size" => reshape.size = Size::Bytes(words.size(option)?),
+                "strategy" => reshape.strategy = Some(words.keyword(option)?),
+                "force" => reshape.force = true,
+                "dry_run" => reshape.dry_run = true,
+                _ => reshape.code.take(option, words)?,
+            }
+        }
+        Ok(reshape)
+    }
+}
+
+fn parse_rate(word: &str) -> Result<Option<u64>> {
+    if word == "auto" {
+        return Ok(None);
+    }
+    let rate = parse_size(word)?;
+    ensure!(rate > 0, Invalid, "a rate of 0 would never finish", "use pause");
+    Ok(Some(rate))
+}

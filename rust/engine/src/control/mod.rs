@@ -1,0 +1,12 @@
+//! The text that goes in and out: table line, messages and status.
+
+mod message;
+mod status;
+mod table;
+mod words;
+
+pub use message::{Message, Reshape, Size, Strategy};
+pub use status::{Health, JobStatus, MemberState, MemberStatus, Status};
+pub use table::{Setup, TableLine};
+pub use words::{parse_size, CodeChoice, Keyword};
+pub(crate) use words::keywords;

@@ -1,0 +1,260 @@
+//! A snapshot of an array, and its three forms: status line, table line and JSON.
+
+use super::words::{keywords, Keyword};
+use crate::code::{Family, Order};
+use crate::format::{JobEnd, JobKind, Role, ScrubTally, Settings, NAME_BYTES};
+use crate::host::{DiskId, SECTOR_BYTES};
+use crate::list::List;
+use crate::text::{shown, Json, JsonList, Text};
+use core::fmt::{self, Display};
+use core::ops::Range;
+
+keywords! {
+    /// Whether the data is safe.
+    Health {
+        /// Every member is in place.
+        Healthy = "healthy",
+        /// All data is there, with less redundancy.
+        Degraded = "degraded",
+        /// More members are gone than the code tolerates.
+        Failed = "failed",
+    }
+}
+
+keywords! {
+    /// What a member is doing.
+    MemberState {
+        /// It holds its share of the data.
+        Active = "active",
+        /// It is being filled.
+        Rebuilding = "rebuilding",
+        /// It was evicted while the array ran.
+        Failed = "failed",
+        /// It is not there.
+        Missing = "missing",
+        /// It is there, but missed writes.
+        Stale = "stale",
+        /// It waits for another to fail.
+        Spare = "spare",
+    }
+}
+
+/// One member in a [`Status`].
+#[derive(Clone, Debug)]
+pub struct MemberStatus {
+    /// The device and its name, unless it is missing.
+    pub device: Option<(DiskId, Text<64>)>,
+    /// What it is doing.
+    pub state: MemberState,
+    /// Whose share it holds. A member and its replacement have the same.
+    pub role: Option<Role>,
+    /// Reads that it failed since the array started.
+    pub read_errors: u32,
+    /// Whether the last scrub found it wrong.
+    pub suspect: bool,
+}
+
+/// The background job in a [`Status`].
+#[derive(Clone, Copy, Debug)]
+pub struct JobStatus {
+    /// Which job.
+    pub kind: JobKind,
+    /// How far its last checkpoint is.
+    pub done_bytes: u64,
+    /// Where it ends.
+    pub total_bytes: u64,
+    /// Why it cannot go on, if it cannot.
+    pub blocked: Option<&'static str>,
+}
+
+/// A snapshot of an array. It displays as the `dmsetup status` line.
+#[derive(Debug)]
+pub struct Status {
+    /// The array's identity.
+    pub id: u128,
+    /// The name given at creation.
+    pub name: Text<NAME_BYTES>,
+    /// Whether the data is safe.
+    pub health: Health,
+    /// The code's family.
+    pub family: Family,
+    /// The code's name.
+    pub code: Text<32>,
+    /// The code's prime.
+    pub prime: Option<u8>,
+    /// The number of columns.
+    pub disks: usize,
+    /// The width up to which growth changes no parity.
+    pub max_disks: usize,
+    /// The data order.
+    pub order: Order,
+    /// The size of a cell.
+    pub element_bytes: u64,
+    /// The array's logical block.
+    pub block_bytes: u32,
+    /// The capacity.
+    pub size_bytes: u64,
+    /// The smallest disk that can replace a member.
+    pub member_bytes: u64,
+    /// How many members of a healthy array may fail.
+    pub tolerance: usize,
+    /// How many more may fail now.
+    pub failures_left: usize,
+    /// The XOR loop in use.
+    pub xor_engine: &'static str,
+    /// What the administrator has set.
+    pub settings: Settings,
+    /// Whether writes go through the journal now.
+    pub journalling: bool,
+    /// Whether nothing is written.
+    pub read_only: bool,
+    /// Whether minimal growth has left old and new capacity in the same stripes.
+    pub shared_stripes: bool,
+    /// The table line's `memory` option.
+    pub memory_bytes: Option<u64>,
+    /// The members, by role, then the others.
+    pub members: List<MemberStatus>,
+    /// The job that runs or is next to.
+    pub job: Option<JobStatus>,
+    /// How the last job ended.
+    pub last_job: Option<(JobKind, JobEnd)>,
+    /// What the last finished scrub found.
+    pub last_scrub: Option<ScrubTally>,
+    /// Sectors that are beyond repair.
+    pub lost_sectors: List<Range<u64>>,
+}
+
+impl Status {
+    /// A table line, after the target's name, that opens this array as it is now.
+    pub fn table_line(&self) -> impl Display + '_ {
+        shown(|out| {
+            let code = if self.family == Family::Custom { "custom" } else { self.family.name() };
+            match self.memory_bytes {
+                Some(bytes) => write!(out, "{code} 4 memory {bytes}"),
+                None => write!(out, "{code} 2"),
+            }?;
+            write!(out, " id {:032x} {}", self.id, self.members.len())?;
+            self.members.iter().try_for_each(|member| write!(out, " {}", member.name().unwrap_or("-")))
+        })
+    }
+
+    /// The answer to the message `report`.
+    pub fn json(&self) -> impl Display + '_ {
+        shown(|out| {
+            Json::new(out)
+                .text("name", self.name)
+                .text("id", format_args!("{:032x}", self.id))
+                .text("state", self.health.word())
+                .text("code", self.code)
+                .maybe("prime", self.prime)
+                .raw("disks", self.disks)
+                .raw("max_disks", self.max_disks)
+                .text("order", self.order.word())
+                .raw("element_bytes", self.element_bytes)
+                .raw("block_bytes", self.block_bytes)
+                .raw("size_bytes", self.size_bytes)
+                .raw("member_bytes", self.member_bytes)
+                .raw("tolerance", self.tolerance)
+                .raw("failures_left", self.failures_left)
+                .text("xor_engine", self.xor_engine)
+                .text("consistency", self.settings.consistency.word())
+                .raw("journalling", self.journalling)
+                .raw("read_only", self.read_only)
+                .raw("shared_stripes", self.shared_stripes)
+                .maybe("throttle_bytes", self.settings.throttle_bytes)
+                .text("rebuild_reads", self.settings.rebuild_reads.word())
+                .raw("members", JsonList(self.members.iter().map(MemberStatus::json)))
+                .maybe("job", self.job.map(|job| job.json(self.settings.paused)))
+                .maybe("last_job", self.last_job.map(job_end_json))
+                .maybe("last_scrub", self.last_scrub.map(|tally| self.scrub_json(tally)))
+                .raw("lost", JsonList(self.lost_sectors.iter().map(lost_json)))
+                .end()
+        })
+    }
+
+    fn scrub_json(&self, tally: ScrubTally) -> impl Display + '_ {
+        shown(move |out| {
+            let suspects = self.members.iter().filter(|member| member.suspect);
+            Json::new(out)
+                .raw("mismatches", tally.mismatches)
+                .raw("repaired", tally.repaired)
+                .raw("unexplained", tally.unexplained)
+                .raw("suspects", JsonList(suspects.filter_map(MemberStatus::name).map(Json::quoted)))
+                .end()
+        })
+    }
+}
+
+impl Display for Status {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(out, "{} {} ", self.code, self.members.len())?;
+        for member in self.members.iter() {
+            out.write_str(match member.state {
+                MemberState::Active => "A",
+                MemberState::Rebuilding => "a",
+                MemberState::Spare => "S",
+                MemberState::Failed | MemberState::Stale | MemberState::Missing => "D",
+            })?;
+        }
+        let sectors = |bytes| bytes / SECTOR_BYTES as u64;
+        let (done, total) = self.job.map_or((0, 0), |job| (job.done_bytes, job.total_bytes));
+        write!(
+            out,
+            " {}/{} {} {} {} {} {}",
+            sectors(done),
+            sectors(total),
+            self.job.map_or("idle", |job| job.kind.word()),
+            self.last_scrub.map_or(0, |tally| tally.mismatches),
+            self.health.word(),
+            self.failures_left,
+            sectors(self.size_bytes),
+        )
+    }
+}
+
+impl MemberStatus {
+    fn name(&self) -> Option<&str> {
+        self.device.as_ref().map(|(_, name)| name.as_str())
+    }
+
+    fn json(&self) -> impl Display + '_ {
+        shown(|out| {
+            Json::new(out)
+                .maybe("device", self.name().map(Json::quoted))
+                .text("state", self.state.word())
+                .maybe("role", self.role)
+                .raw("read_errors", self.read_errors)
+                .end()
+        })
+    }
+}
+
+impl JobStatus {
+    fn json(self, paused: bool) -> impl Display {
+        shown(move |out| {
+            Json::new(out)
+                .text("kind", self.kind.word())
+                .raw("done_bytes", self.done_bytes)
+                .raw("total_bytes", self.total_bytes)
+                .raw("paused", paused)
+                .maybe("blocked", self.blocked.map(Json::quoted))
+                .end()
+        })
+    }
+}
+
+fn job_end_json((kind, end): (JobKind, JobEnd)) -> impl Display {
+    shown(move |out| {
+        let succeeded = end == JobEnd::Done;
+        let mut json = Json::new(out);
+        json.text("kind", kind.word()).raw("succeeded", succeeded).text("outcome", end.word()).end()
+    })
+}
+
+fn lost_json(sectors: &Range<u64>) -> impl Display + '_ {
+    shown(|out| {
+        let bytes = |sectors: u64| sectors.saturating_mul(SECTOR_BYTES as u64);
+        let length = bytes(sectors.end.saturating_sub(sectors.start));
+        Json::new(out).raw("offset", bytes(sectors.start)).raw("length", length).end()
+    })
+}

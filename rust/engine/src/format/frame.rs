@@ -1,0 +1,195 @@
+//! What lies where on a member, fixed when the array is made.
+//!
+//! ```text
+//! | front area | log | slots … | slack | back area |
+//! area: header (front), checkpoint, intent map, changed map, body, 2 written maps, header (back)
+//! ```
+
+use super::{Roster, MAX_ENTRIES, PAGE_BITS};
+use crate::error::Result;
+use crate::host::PAGE_BYTES;
+use crate::layout::Layout;
+use crate::wire::{absurd, Reader, Writer};
+use crate::ensure;
+
+const MIN_AREA_PAGES: u64 = 256;
+const MAX_AREA_PAGES: u64 = 1 << 18;
+const MIN_LOG_PAGES: u64 = 384;
+const MAX_LOG_PAGES: u64 = 8192;
+/// The pages of the intent map, and of the changed map.
+const REGION_MAP_PAGES: u64 = 4;
+const CHECKPOINT_PAGE: u64 = 1;
+const BODY_PAGE: u64 = CHECKPOINT_PAGE + 1 + 2 * REGION_MAP_PAGES;
+/// Members from this size on leave 1% unused, so that a slightly smaller disk can replace them.
+const SLACK_FROM_PAGES: u64 = 1 << 16;
+
+/// One of a member's two metadata areas.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum End {
+    /// At sector 0.
+    Front,
+    /// At the end of the device, whatever its size.
+    Back,
+}
+
+impl End {
+    /// Both ends.
+    pub const BOTH: [Self; 2] = [Self::Front, Self::Back];
+
+    /// The page of this end's header on a device of `disk_pages`.
+    pub fn header_page(self, disk_pages: u64) -> u64 {
+        match self {
+            Self::Front => 0,
+            Self::Back => disk_pages.saturating_sub(1),
+        }
+    }
+
+    /// The first page of this end's body.
+    pub fn body_page(self, disk_pages: u64, area_pages: u32) -> u64 {
+        self.first_page(disk_pages, area_pages) + BODY_PAGE
+    }
+
+    /// The first page of this end's area.
+    pub fn first_page(self, disk_pages: u64, area_pages: u32) -> u64 {
+        match self {
+            Self::Front => 0,
+            Self::Back => disk_pages.saturating_sub(area_pages.into()),
+        }
+    }
+}
+
+/// What is kept in sealed sectors.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum MapKind {
+    /// The log's tail and the jobs' cursors.
+    Checkpoint,
+    /// Regions whose parity may be wrong after a crash in bitmap mode.
+    Intent,
+    /// Regions written while a member was away.
+    Changed,
+    /// Stripes that were ever written, of the layout on this side.
+    Written(u8),
+}
+
+/// The sizes that every member of an array shares.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Frame {
+    /// The array's logical block: 512 or 4096.
+    pub block_bytes: u32,
+    /// The size of each metadata area.
+    pub area_pages: u32,
+    /// The size of the log.
+    pub log_pages: u32,
+    /// A region of the intent and changed maps is `1 << region_shift` rows.
+    pub region_shift: u8,
+    /// The bits of those maps. Rows that later enlargements add share them.
+    pub regions: u32,
+}
+
+impl Frame {
+    /// The most pages in a metadata body.
+    pub const MAX_BODY_PAGES: u64 = 256;
+
+    /// The frame for members of `disk_pages` whose log records must hold `record_pages`.
+    pub fn new(disk_pages: u64, block_bytes: u32, record_pages: u64) -> Self {
+        let log_pages = (disk_pages / 32).saturating_sub(128).clamp(MIN_LOG_PAGES, MAX_LOG_PAGES);
+        let rows_per_region = disk_pages.div_ceil(REGION_MAP_PAGES * PAGE_BITS as u64).max(128);
+        let region_shift = rows_per_region.next_power_of_two().trailing_zeros() as u8;
+        Self {
+            block_bytes,
+            area_pages: (disk_pages / 8192).clamp(MIN_AREA_PAGES, MAX_AREA_PAGES) as u32,
+            log_pages: log_pages.max(2 * (record_pages + 1)) as u32 & !1,
+            region_shift,
+            regions: (disk_pages >> region_shift).max(1024) as u32,
+        }
+    }
+
+    /// The page of row 0.
+    pub fn data_page(&self) -> u64 {
+        u64::from(self.area_pages) + u64::from(self.log_pages)
+    }
+
+    /// The rows that members of `disk_pages` offer for slots.
+    pub fn usable_rows(&self, disk_pages: u64) -> u64 {
+        let slack = if disk_pages >= SLACK_FROM_PAGES { disk_pages.div_ceil(100) + 1 } else { 0 };
+        disk_pages.saturating_sub(slack + self.data_page() + u64::from(self.area_pages))
+    }
+
+    /// The pages that a member needs under `layout`.
+    pub fn member_pages(&self, layout: &Layout) -> u64 {
+        let rows = (u64::from(layout.slots.bands()) + 1) * u64::from(layout.slot_pages);
+        self.data_page() + rows + u64::from(self.area_pages)
+    }
+
+    /// The most pages of data in one member's log record.
+    pub fn record_pages(&self) -> usize {
+        (self.log_pages as usize / 2 - 1).min(MAX_ENTRIES)
+    }
+
+    /// The region of `row`.
+    #[inline]
+    pub fn region(&self, row: u64) -> usize {
+        ((row >> self.region_shift) % u64::from(self.regions)) as usize
+    }
+
+    /// The first page of `map` at one end of a device of `disk_pages`.
+    pub fn map_page(&self, map: MapKind, end: End, disk_pages: u64) -> u64 {
+        let within = match map {
+            MapKind::Checkpoint => CHECKPOINT_PAGE,
+            MapKind::Intent => CHECKPOINT_PAGE + 1,
+            MapKind::Changed => CHECKPOINT_PAGE + 1 + REGION_MAP_PAGES,
+            MapKind::Written(side) => {
+                BODY_PAGE + self.body_pages() + u64::from(side) * self.written_map_pages()
+            }
+        };
+        end.first_page(disk_pages, self.area_pages) + within
+    }
+
+    /// The most stripes that a written map has room for.
+    pub fn max_stripes(&self) -> u64 {
+        (self.written_map_pages() * PAGE_BITS as u64).min(crate::layout::MAX_STRIPES)
+    }
+
+    /// The bytes of the body that the roster can never need.
+    pub fn shape_room_bytes(&self) -> usize {
+        self.body_pages() as usize * PAGE_BYTES - Roster::MAX_BYTES
+    }
+
+    /// Refuses a layout that the written map or the log has no room for.
+    pub fn check_layout(&self, layout: &Layout) -> Result<()> {
+        let (stripes, limit) = (layout.stripes(), self.max_stripes());
+        let fits = u64::from(stripes) <= limit;
+        ensure!(fits, Invalid, "too many stripes", "{stripes}, and the written map holds {limit}");
+        (layout.code.rows() <= self.record_pages()).then_some(()).ok_or_else(|| absurd("log size"))
+    }
+
+    pub(super) fn encode(&self, out: &mut Writer<'_>) {
+        [self.block_bytes, self.area_pages, self.log_pages].into_iter().for_each(|field| out.u32(field));
+        out.u8(self.region_shift);
+        out.u32(self.regions);
+    }
+
+    pub(super) fn decode(input: &mut Reader<'_>) -> Result<Self> {
+        let frame = Self {
+            block_bytes: input.u32()?,
+            area_pages: input.u32()?,
+            log_pages: input.u32()?,
+            region_shift: input.u8()?,
+            regions: input.u32()?,
+        };
+        let sound = matches!(frame.block_bytes, 512 | 4096)
+            && (MIN_AREA_PAGES..=MAX_AREA_PAGES).contains(&frame.area_pages.into())
+            && (MIN_LOG_PAGES..=MAX_LOG_PAGES).contains(&frame.log_pages.into())
+            && frame.region_shift < 48
+            && (1..=REGION_MAP_PAGES * PAGE_BITS as u64).contains(&frame.regions.into());
+        sound.then_some(frame).ok_or_else(|| absurd("frame"))
+    }
+
+    fn body_pages(&self) -> u64 {
+        u64::from(self.area_pages / 2).min(Self::MAX_BODY_PAGES)
+    }
+
+    fn written_map_pages(&self) -> u64 {
+        (u64::from(self.area_pages) - BODY_PAGE - self.body_pages() - 1) / 2
+    }
+}

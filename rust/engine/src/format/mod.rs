@@ -1,0 +1,91 @@
+//! The on-disk format. `Documentation/format.md` describes it.
+
+mod frame;
+mod header;
+mod lost;
+mod record;
+mod roster;
+mod sector;
+
+pub use frame::{End, Frame, MapKind};
+pub use header::{Header, HeaderError, FORMAT_VERSION};
+pub use lost::LostRanges;
+pub use record::{Entry, Trailer, MAX_ENTRIES};
+pub use roster::{
+    Absence, Consistency, JobEnd, JobKind, RebuildReads, Role, Roster, Scrub, ScrubTally, Seat,
+    SeatState, Settings,
+};
+pub use sector::{Checkpoint, Payload, Seal, PAGE_BITS, PAGE_WORDS, SECTOR_WORDS};
+
+use crate::error::Result;
+use crate::layout::Layouts;
+use crate::text::Text;
+use crate::wire::{absurd, Reader, Writer};
+
+/// The longest name of an array, which is device-mapper's limit.
+pub const NAME_BYTES: usize = 127;
+
+/// The part of the metadata's body that only a reshape changes. The roster follows it.
+#[derive(Clone)]
+pub struct Shape {
+    /// The name given at creation.
+    pub name: Text<NAME_BYTES>,
+    /// What lies where on each member.
+    pub frame: Frame,
+    /// Where the data lies.
+    pub layouts: Layouts,
+}
+
+impl Shape {
+    /// Writes the stored form, with its length first.
+    pub fn encode(&self, out: &mut Writer<'_>) {
+        out.u32((self.encoded_bytes() - 4) as u32);
+        self.encode_fields(out);
+    }
+
+    /// How many bytes [`encode`](Self::encode) writes.
+    pub fn encoded_bytes(&self) -> usize {
+        let mut measure = Writer::new(&mut []);
+        self.encode_fields(&mut measure);
+        measure.position() + 4
+    }
+
+    /// Reads and checks the shape in a metadata body.
+    pub fn decode(body: &[u8]) -> Result<Self> {
+        let input = &mut Reader::new(split_body(body)?.0);
+        let name_bytes = input.u8()?.into();
+        let name = core::str::from_utf8(input.bytes(name_bytes)?).map_err(|_| absurd("name"))?;
+        let frame = Frame::decode(input)?;
+        let shape = Self { name: Text::of(name), frame, layouts: Layouts::decode(input)? };
+        shape.check()?;
+        Ok(shape)
+    }
+
+    /// Refuses layouts that the frame has no room for.
+    pub fn check(&self) -> Result<()> {
+        self.layouts.iter().try_for_each(|layout| self.frame.check_layout(layout))?;
+        let fits = self.encoded_bytes() <= self.frame.shape_room_bytes();
+        crate::ensure!(fits, Invalid, "the layout does not fit in the metadata area");
+        Ok(())
+    }
+
+    /// The pages that a member needs.
+    pub fn member_pages(&self) -> u64 {
+        self.frame.member_pages(&self.layouts.current)
+    }
+
+    fn encode_fields(&self, out: &mut Writer<'_>) {
+        out.u8(self.name.as_str().len() as u8);
+        out.bytes(self.name.as_str().as_bytes());
+        self.frame.encode(out);
+        self.layouts.encode(out);
+    }
+}
+
+/// The bytes of a metadata body's shape and of its roster.
+fn split_body(body: &[u8]) -> Result<(&[u8], &[u8])> {
+    let mut input = Reader::new(body);
+    let shape_bytes = input.u32()? as usize;
+    let shape = input.bytes(shape_bytes)?;
+    Ok((shape, body.get(4 + shape_bytes..).unwrap_or_default()))
+}

@@ -1,0 +1,98 @@
+//! Which role holds each column of each stripe.
+
+use crate::bits::bit;
+use crate::error::Result;
+use crate::format::Role;
+use crate::list::{self, List};
+use crate::wire::{absurd, Reader, Writer};
+
+/// Two tables of permutations, each used round and round. A stripe's number in its band picks a
+/// row of `columns`, which gives each column a track. The band's number picks a row of `turns`,
+/// which gives each track a role. The turns even out what one band is too small to.
+pub struct Placement {
+    width: usize,
+    columns: List<u8>,
+    turns: List<Role>,
+}
+
+impl Placement {
+    /// Tables whose rows, each `width` long, lie end to end.
+    pub fn new(width: usize, columns: List<u8>, turns: List<Role>) -> Self {
+        Self { width, columns, turns }
+    }
+
+    /// Each stripe turned back by two roles or one from the stripe before, through all bands.
+    pub fn rotating(roles: &[Role], band_stripes: u32) -> Result<Self> {
+        let width = roles.len();
+        let shifted = |step: usize| (0..width * width).map(move |at| (at % width + at / width * step) % width);
+        // With two parity columns last, a step of two starts each stripe's data where the one
+        // before ended, so long reads use all members. It reaches every role only if they are odd.
+        let step = width.saturating_sub(1 + width % 2);
+        let columns = list::collect(shifted(step).map(|track| track as u8))?;
+        let turns = shifted(step * band_stripes as usize).filter_map(|track| roles.get(track).copied());
+        Ok(Self::new(width, columns, list::collect(turns)?))
+    }
+
+    /// The track of each column in stripe `stripe` of any band.
+    #[inline]
+    pub fn tracks(&self, stripe: u32) -> &[u8] {
+        row(&self.columns, self.width, stripe)
+    }
+
+    /// The role of each track in `band`.
+    #[inline]
+    pub fn turn(&self, band: u32) -> &[Role] {
+        row(&self.turns, self.width, band)
+    }
+
+    /// After how many bands the turns repeat.
+    pub fn turn_count(&self) -> usize {
+        self.turns.len().checked_div(self.width).unwrap_or(0)
+    }
+
+    /// The roles in use, one bit each.
+    pub fn role_mask(&self) -> u64 {
+        mask(self.turn(0))
+    }
+
+    #[inline]
+    pub(super) fn roles(&self, band: u32, stripe: u32) -> impl Iterator<Item = Role> + Clone + '_ {
+        let turn = self.turn(band);
+        self.tracks(stripe).iter().filter_map(|&track| turn.get(usize::from(track)).copied())
+    }
+
+    pub(super) fn check(&self, columns: usize) -> Result<()> {
+        let all_rows_are = |table: &[u8], wanted: u64| {
+            !table.is_empty()
+                && wanted.count_ones() as usize == columns
+                && table.chunks(columns).all(|row| row.len() == columns && mask(row) == wanted)
+        };
+        let sound = self.width == columns
+            && (1..64).contains(&columns)
+            && all_rows_are(&self.columns, bit(columns) - 1)
+            && all_rows_are(&self.turns, self.role_mask());
+        sound.then_some(()).ok_or_else(|| absurd("placement"))
+    }
+
+    pub(super) fn encode(&self, out: &mut Writer<'_>) {
+        out.u8(self.width as u8);
+        for table in [&self.columns, &self.turns] {
+            out.u32(table.len() as u32);
+            out.bytes(table);
+        }
+    }
+
+    pub(super) fn decode(input: &mut Reader<'_>) -> Result<Self> {
+        Ok(Self::new(input.u8()?.into(), input.list(1, Reader::u8)?, input.list(1, Reader::u8)?))
+    }
+}
+
+#[inline]
+fn row(table: &[u8], width: usize, number: u32) -> &[u8] {
+    let start = (number as usize * width).checked_rem(table.len()).unwrap_or(0);
+    table.get(start..start + width).unwrap_or_default()
+}
+
+fn mask(row: &[u8]) -> u64 {
+    row.iter().fold(0, |mask, &entry| mask | bit(entry))
+}
