@@ -10,8 +10,10 @@
 )]
 
 pub mod bits;
+pub mod code;
 pub mod error;
 pub mod host;
 pub mod list;
+pub mod plan;
 pub mod text;
 pub mod wire;

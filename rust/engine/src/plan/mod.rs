@@ -1,0 +1,81 @@
+//! One planner for every code: which cells to read and what to XOR, from the equations alone.
+//!
+//! A [`Decoder`] is worked out when the set of lost cells changes. A [`Planner`] then turns each
+//! request into a [`Program`] without allocating.
+
+mod decoder;
+mod fetch;
+mod program;
+mod rebuild;
+mod solve;
+mod write;
+
+pub use decoder::Decoder;
+pub use program::{Program, Steps};
+pub use write::{Basis, WriteShape};
+
+use crate::bits::Bits;
+use crate::code::Code;
+use crate::list::NoMemory;
+use fetch::Fetch;
+use solve::Solver;
+
+/// A page of a stripe in memory. The old content of cell `c` is slot `c`, its new content is
+/// `cells + c`, and temporaries start at `2 * cells`.
+pub type Slot = u16;
+
+/// The request needs a lost cell that nothing recovers.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Undecodable;
+
+/// The workspace for planning with one code.
+pub struct Planner {
+    program: Program,
+    solver: Solver,
+    /// The two ways to make a write, costed side by side. Reads use the first.
+    fetches: [Fetch; 2],
+    slots: usize,
+}
+
+impl Planner {
+    /// A workspace for `code`.
+    pub fn new(code: &Code) -> Result<Planner, NoMemory> {
+        let slots = fetch::first_temporary(code) + fetch::temporaries(code);
+        Ok(Planner {
+            program: Program::new(code, slots)?,
+            solver: Solver::new(code)?,
+            fetches: [Fetch::new(code)?, Fetch::new(code)?],
+            slots,
+        })
+    }
+
+    /// A bound on the slots of its programs.
+    pub fn slots(&self) -> usize {
+        self.slots
+    }
+
+    /// The result of the last read, write or verify, if that succeeded.
+    pub fn program(&self) -> &Program {
+        &self.program
+    }
+
+    /// Works out how to recover as many of the `lost` cells as can be.
+    pub fn solve(&mut self, code: &Code, lost: &Bits, into: &mut Decoder) {
+        self.solver.solve(code, lost, crate::code::EquationSet::below(code.equation_count()), into);
+    }
+
+    /// Plans to bring every `wanted` cell into its old slot.
+    pub fn read(
+        &mut self,
+        code: &Code,
+        decoder: &Decoder,
+        wanted: &Bits,
+    ) -> Result<(), Undecodable> {
+        let [fetch, _] = &mut self.fetches;
+        self.program.clear();
+        fetch.wanted.copy_from(wanted);
+        fetch.route(code, decoder)?;
+        fetch.emit(code, decoder, &mut self.program);
+        self.program.seal()
+    }
+}

@@ -1,0 +1,128 @@
+//! Recovers lost cells along chains, and by elimination over GF(2) where no chain starts.
+
+use super::decoder::{expand, Decoder, Recipe};
+use crate::bits::Bits;
+use crate::code::{Code, EquationSet};
+use crate::list::{self, List, NoMemory};
+
+/// The cells of an equation that are not yet recovered.
+#[derive(Clone, Copy, Default)]
+struct Unknowns {
+    count: u16,
+    /// The XOR of their numbers, so the cell itself once there is one.
+    cells: u16,
+}
+
+/// A row of the elimination.
+#[derive(Clone, Copy, Default)]
+struct Row {
+    equations: EquationSet,
+    pivot: Option<u16>,
+    /// It also names an unknown cell that has no row of its own.
+    spoilt: bool,
+    names_current: bool,
+}
+
+pub(super) struct Solver {
+    unknowns: List<Unknowns>,
+    rows: List<Row>,
+    named: Bits,
+}
+
+impl Solver {
+    pub fn new(code: &Code) -> Result<Self, NoMemory> {
+        Ok(Self {
+            unknowns: list::filled(code.equation_count(), Unknowns::default())?,
+            rows: list::filled(code.equation_count(), Row::default())?,
+            named: Bits::new(code.cells())?,
+        })
+    }
+
+    /// Recovers what the `allowed` equations can. Until then a cell counts as undecodable.
+    pub fn solve(&mut self, code: &Code, lost: &Bits, allowed: EquationSet, into: &mut Decoder) {
+        into.lost.copy_from(lost);
+        into.undecodable.copy_from(lost);
+        into.recipes.truncate(0);
+        self.unknowns.fill(Unknowns::default());
+        lost.iter().for_each(|cell| self.count(code, cell, 1));
+        self.follow_chains(code, allowed, into);
+        if into.undecodable.is_empty() {
+            return;
+        }
+        self.eliminate(code, allowed, &into.undecodable);
+        // One cell from the elimination is often enough to start a chain, which costs less.
+        while let Some((cell, equations)) = self.lightest_row(&into.undecodable) {
+            self.recover(code, cell, equations, into);
+            self.follow_chains(code, allowed, into);
+        }
+    }
+
+    fn count(&mut self, code: &Code, cell: usize, change: i16) {
+        for equation in code.named_in(cell).iter() {
+            if let Some(unknowns) = self.unknowns.get_mut(equation) {
+                unknowns.count = unknowns.count.wrapping_add_signed(change);
+                unknowns.cells ^= cell as u16;
+            }
+        }
+    }
+
+    fn sole_unknown(&self, equation: usize) -> Option<usize> {
+        self.unknowns.get(equation).filter(|left| left.count == 1).map(|left| left.cells.into())
+    }
+
+    /// Advances all chains a step at a time, so that each cell hangs on the shortest.
+    fn follow_chains(&mut self, code: &Code, allowed: EquationSet, into: &mut Decoder) {
+        loop {
+            let mut ready = EquationSet::EMPTY;
+            let starts = allowed.iter().filter(|&equation| self.sole_unknown(equation).is_some());
+            starts.for_each(|equation| ready.insert(equation));
+            if ready == EquationSet::EMPTY {
+                return;
+            }
+            for equation in code.preferred_equations().filter(|&equation| ready.has(equation)) {
+                if let Some(cell) = self.sole_unknown(equation) {
+                    self.recover(code, cell, EquationSet::only(equation), into);
+                }
+            }
+        }
+    }
+
+    fn recover(&mut self, code: &Code, cell: usize, chained: EquationSet, into: &mut Decoder) {
+        expand(code, &chained, &mut self.named);
+        let mut direct = chained;
+        for earlier in into.recipes.iter().filter(|earlier| self.named.has(earlier.cell)) {
+            direct ^= earlier.direct;
+        }
+        into.undecodable.remove(cell);
+        into.add(Recipe { cell, chained, direct });
+        self.count(code, cell, -1);
+    }
+
+    /// Gauss-Jordan on the `unknown` cells, keeping only which equations each row sums.
+    fn eliminate(&mut self, code: &Code, allowed: EquationSet, unknown: &Bits) {
+        for (row, equation) in self.rows.iter_mut().zip(code.preferred_equations()) {
+            *row = Row { equations: EquationSet::only(equation) & allowed, ..Row::default() };
+        }
+        for cell in unknown.iter() {
+            let column = code.named_in(cell);
+            self.rows.iter_mut().for_each(|row| row.names_current = row.equations.dot(&column));
+            let free = self.rows.iter_mut().filter(|row| row.names_current && row.pivot.is_none());
+            let pivot = free.min_by_key(|row| row.equations.count()).map(|row| {
+                (row.pivot, row.names_current) = (Some(cell as u16), false);
+                row.equations
+            });
+            for row in self.rows.iter_mut().filter(|row| row.names_current) {
+                match pivot {
+                    Some(equations) => row.equations ^= equations,
+                    None => row.spoilt = true,
+                }
+            }
+        }
+    }
+
+    fn lightest_row(&self, unknown: &Bits) -> Option<(usize, EquationSet)> {
+        let clean = self.rows.iter().filter(|row| !row.spoilt);
+        let solved = clean.filter_map(|row| Some((usize::from(row.pivot?), row.equations)));
+        solved.filter(|&(cell, _)| unknown.has(cell)).min_by_key(|(_, sum)| sum.count())
+    }
+}
