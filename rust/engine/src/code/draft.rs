@@ -2,7 +2,9 @@
 
 use super::tables::{Matrix, Ragged};
 use super::{count_ones, set_bits, xor_into, Cell, Code, EquationSet, Family, Identity, Role};
-use super::{Sharing, MAX_COLUMNS, MAX_ENCODED_BYTES, MAX_NAME_BYTES, MAX_PARITY_CELLS, MAX_ROWS};
+use super::{
+    Memo, Sharing, MAX_COLUMNS, MAX_ENCODED_BYTES, MAX_NAME_BYTES, MAX_PARITY_CELLS, MAX_ROWS,
+};
 use crate::bits::Bits;
 use crate::error::Result;
 use crate::list::{self, List};
@@ -99,6 +101,7 @@ impl Draft {
         rising_parities.sort_unstable();
         let code = Code {
             identity,
+            rebuild_memo: Memo::new(labels.len())?,
             rows,
             labels,
             preferred: preference(rows, &members, parities.len())?,

@@ -2,7 +2,9 @@
 
 use super::MAX_PARITY_CELLS;
 use crate::bits::bit;
+use crate::list::{self, List, NoMemory};
 use core::ops::{BitAnd, BitOrAssign, BitXorAssign};
+use ecraid_base::Word;
 
 const WORDS: usize = MAX_PARITY_CELLS / 64;
 
@@ -101,5 +103,30 @@ impl BitXorAssign for EquationSet {
     #[inline]
     fn bitxor_assign(&mut self, other: Self) {
         super::xor_into(&mut self.0, &other.0);
+    }
+}
+
+/// A set for each column, worked out when first needed. Threads that race store the same sets.
+pub(crate) struct Memo {
+    ready: Word,
+    sets: List<[Word; WORDS]>,
+}
+
+impl Memo {
+    pub fn new(columns: usize) -> Result<Self, NoMemory> {
+        let sets = list::collect((0..columns).map(|_| core::array::from_fn(|_| Word::new(0))))?;
+        Ok(Self { ready: Word::new(0), sets })
+    }
+
+    pub fn get(&self, column: usize) -> Option<EquationSet> {
+        let words = self.sets.get(column).filter(|_| self.ready.get() != 0)?;
+        Some(EquationSet(words.each_ref().map(Word::get)))
+    }
+
+    pub fn set(&self, sets: &[EquationSet]) {
+        for (words, set) in self.sets.iter().zip(sets) {
+            words.iter().zip(set.0).for_each(|(word, value)| word.set(value));
+        }
+        self.ready.set(1);
     }
 }

@@ -14,9 +14,10 @@ mod tables;
 
 pub use build::CodeRequest;
 pub use draft::Draft;
-pub(crate) use equation_set::EquationSet;
+pub(crate) use equation_set::{EquationSet, Memo};
 pub(crate) use family::is_prime;
 pub use family::Family;
+pub(crate) use random::Random;
 pub(crate) use sharing::Sharing;
 pub(crate) use tables::{count_ones, or_into, set_bits, xor_into};
 
@@ -92,6 +93,7 @@ pub struct Code {
     supports: Ragged,
     dependents: Ragged,
     sharing: Sharing,
+    rebuild_memo: Memo,
 }
 
 impl Code {
@@ -239,6 +241,10 @@ impl Code {
     #[inline]
     pub(crate) fn feeds(&self, cell: usize) -> EquationSet {
         self.roles.get(cell).map_or(EquationSet::EMPTY, |role| role.feeds)
+    }
+
+    pub(crate) fn rebuild_memo(&self) -> &Memo {
+        &self.rebuild_memo
     }
 
     pub(crate) fn preferred_equations(&self) -> impl Iterator<Item = usize> + '_ {

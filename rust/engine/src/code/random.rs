@@ -22,6 +22,11 @@ impl Random {
         let mixed = (mixed ^ (mixed >> 27)).wrapping_mul(0x94d0_49bb_1331_11eb);
         mixed ^ (mixed >> 31)
     }
+
+    /// A number below `bound`, which is under 2^32, or zero if that is zero.
+    pub fn below(&mut self, bound: usize) -> usize {
+        (((self.next() >> 32) * bound as u64) >> 32) as usize
+    }
 }
 
 /// Searches for a matrix that survives `parity - 1` failures and keeps the entries of `earlier`.

@@ -17,6 +17,12 @@ pub struct WriteShape<'a> {
     pub basis: Basis,
 }
 
+impl WriteShape<'_> {
+    fn is_whole(&self, code: &Code) -> bool {
+        self.dirty.count() == code.data_cells(Order::Strip).len()
+    }
+}
+
 /// What may be assumed of a stripe.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Basis {
@@ -150,9 +156,14 @@ impl Encoding<'_> {
     /// The parities that `shape` changes, from the change alone.
     fn of_change<'a>(code: &'a Code, shape: &WriteShape<'a>, method: Method) -> Encoding<'a> {
         let (mut stale, mut live_sums) = (EquationSet::EMPTY, 0);
-        for cell in set_bits(shape.dirty.words()) {
-            stale |= code.feeds(cell);
-            live_sums |= code.sharing().sums_holding(cell);
+        if shape.is_whole(code) {
+            // Even a parity with no sources, so that the result owes nothing to what was there.
+            (stale, live_sums) = (EquationSet::below(code.equation_count()), u64::MAX);
+        } else {
+            for cell in set_bits(shape.dirty.words()) {
+                stale |= code.feeds(cell);
+                live_sums |= code.sharing().sums_holding(cell);
+            }
         }
         let mut stored = stale;
         if !shape.absent.is_empty() {
@@ -232,7 +243,7 @@ impl Planner {
     ) -> Result<Encoding<'a>, Undecodable> {
         let modify = Encoding::of_change(code, shape, Method::Modify);
         let reconstruct = modify.reconstructing(&decoder.lost);
-        let whole = shape.dirty.count() == code.data_cells(Order::Strip).len();
+        let whole = shape.is_whole(code);
         let ways = [reconstruct, modify];
         let costed = ways.iter().zip(&mut self.fetches).take(if whole { 1 } else { 2 });
         let costed = costed.filter_map(|(encoding, fetch)| {

@@ -71,10 +71,12 @@ fn check_write(
     }
     encode(code, &mut expected);
     slots.run(program.encode());
+    let writes_all =
+        basis == Basis::Recompute || dirty.count() == code.data_cells(Order::Row).len();
     for cell in 0..code.cells() {
         if program.writes().has(cell) {
             assert_eq!(slots.values[code.cells() + cell], Some(expected[cell]), "{code:?}");
-            assert!(basis == Basis::Recompute || expected[cell] != stripe[cell], "needless write");
+            assert!(writes_all || expected[cell] != stripe[cell], "needless write");
         } else {
             assert!(absent.has(cell) || expected[cell] == stripe[cell], "{code:?} misses {cell}");
         }
