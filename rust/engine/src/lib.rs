@@ -11,9 +11,13 @@
 
 pub mod bits;
 pub mod code;
+pub mod control;
 pub mod error;
+pub mod format;
 pub mod host;
+pub mod layout;
 pub mod list;
 pub mod plan;
+pub mod reshape;
 pub mod text;
 pub mod wire;

@@ -1,0 +1,250 @@
+//! Finds the new cells of a unit that differ from what is there, and the cheapest way to make them.
+//!
+//! A cell's content is a set of old data cells, whose XOR it is. Cells are numbered through the
+//! unit's stripes: `stripe * cells + cell`.
+
+use super::table::{Table, NO_CELL};
+use crate::code::{Cell, Code};
+use crate::error::Result;
+use crate::list::{List, NoMemory};
+
+/// An old cell that is XORed into an output.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Term {
+    /// The old stripe.
+    pub stripe: u32,
+    /// The cell in it, data or parity.
+    pub cell: Cell,
+    /// The output's number.
+    pub output: u32,
+}
+
+/// The codes before and after.
+#[derive(Clone, Copy)]
+pub struct Codes<'a> {
+    pub old: &'a Code,
+    pub new: &'a Code,
+}
+
+/// What has to be written to a new cell.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Change {
+    Nothing,
+    Zeroes,
+    Content,
+}
+
+/// How the parities that no old cell equals are made. The value is a flag of `Diff::read`.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Way {
+    /// From the most similar old parities, and the data that they differ by.
+    Modify = 2,
+    /// From data alone.
+    Reconstruct = 4,
+}
+
+/// The flag of cells that are read whichever way is taken.
+const COPIED: u8 = 1;
+
+/// Working memory for one unit after another. Only `new` allocates.
+pub struct Diff {
+    /// By old cell: whether it is data that may be other than zero.
+    pub held: Table<bool>,
+    /// By new cell: the held cell that it gets, if it is data.
+    pub source: Table<u32>,
+    /// The terms of the outputs so far.
+    pub terms: List<Term>,
+    first_stripe: u32,
+    outputs: u32,
+    /// By old parity: how many held cells it covers.
+    weight: Table<i32>,
+    /// By old parity: how many of `content` it covers.
+    overlap: Table<i32>,
+    read: Table<u8>,
+    reads: u32,
+    content: List<u32>,
+    in_content: Table<bool>,
+    /// The new parities to compute, each with its output's number.
+    pending: List<(u32, u32)>,
+}
+
+/// The stripe's first number, and the cell, of a cell's number.
+#[inline]
+pub fn split(code: &Code, number: u32) -> (u32, Cell) {
+    let cell = number % code.cells() as u32;
+    (number - cell, cell as Cell)
+}
+
+/// The numbers of the parities that cover the data cell `number`.
+#[inline]
+pub fn parities_of(code: &Code, number: u32) -> impl Iterator<Item = u32> + Clone + '_ {
+    let (base, cell) = split(code, number);
+    code.parities_of(cell).iter().map(move |&parity| base + u32::from(parity))
+}
+
+/// The numbers of the data cells whose XOR cell `number` is: itself, if it is data.
+#[inline]
+pub fn support(code: &Code, number: u32) -> impl Iterator<Item = u32> + '_ {
+    let (base, cell) = split(code, number);
+    let covered = code.support(cell).iter().map(move |&data| base + u32::from(data));
+    covered.chain((!code.is_parity(cell)).then_some(number))
+}
+
+/// How many terms it takes to make every cell of a stripe from data.
+pub fn stripe_terms(code: &Code) -> usize {
+    code.cells() + code.parity_cells().iter().map(|&cell| code.support(cell).len()).sum::<usize>()
+}
+
+fn push<T>(list: &mut List<T>, item: T) -> Result<()> {
+    Ok(list.push_within_capacity(item).map_err(|_| NoMemory)?)
+}
+
+impl Diff {
+    /// Room for units of up to so many stripes.
+    pub fn new(codes: Codes<'_>, old_stripes: u32, new_stripes: u32) -> Result<Self> {
+        let old_cells = old_stripes * codes.old.cells() as u32;
+        Ok(Self {
+            held: Table::new(old_cells, false)?,
+            source: Table::new(new_stripes * codes.new.cells() as u32, NO_CELL)?,
+            terms: List::with_capacity(new_stripes as usize * stripe_terms(codes.new))?,
+            first_stripe: 0,
+            outputs: 0,
+            weight: Table::new(old_cells, 0)?,
+            overlap: Table::new(old_cells, 0)?,
+            read: Table::new(old_cells, 0)?,
+            reads: 0,
+            content: List::with_capacity(old_cells as usize)?,
+            in_content: Table::new(old_cells, false)?,
+            pending: List::with_capacity(new_stripes as usize * codes.new.parity_cells().len())?,
+        })
+    }
+
+    /// Starts the unit whose `held` and `source` have been filled in.
+    pub fn begin(&mut self, codes: Codes<'_>, first_stripe: u32) {
+        (self.first_stripe, self.outputs, self.reads) = (first_stripe, 0, 0);
+        self.terms.truncate(0);
+        self.pending.truncate(0);
+        self.read.clear();
+        self.weight.clear();
+        for (number, _) in (0..).zip(self.held.entries()).filter(|(_, &held)| held) {
+            self.weight.set(number, 1);
+            parities_of(codes.old, number).for_each(|at| self.weight.update(at, |was| was + 1));
+        }
+    }
+
+    /// Compares the new `cell` with the old cell `under` it, or with garbage if that is `None`.
+    /// Each change is the next output.
+    pub fn compare(&mut self, codes: Codes<'_>, cell: u32, under: Option<u32>) -> Result<Change> {
+        self.load(codes, cell)?;
+        if under.is_some_and(|under| self.equals(codes, under)) {
+            return Ok(Change::Nothing);
+        }
+        let output = self.outputs;
+        self.outputs += 1;
+        let Some(&first) = self.content.first() else { return Ok(Change::Zeroes) };
+        let mut similar = core::iter::once(first).chain(parities_of(codes.old, first));
+        match similar.find(|&old| self.equals(codes, old)) {
+            Some(old) => self.add_term(codes, old, output, COPIED)?,
+            None => push(&mut self.pending, (cell, output))?,
+        }
+        Ok(Change::Content)
+    }
+
+    /// Makes the changed parities in the way that reads less. Returns how many cells the unit reads.
+    pub fn finish(&mut self, codes: Codes<'_>) -> Result<u32> {
+        let (copies, copy_reads) = (self.terms.len(), self.reads);
+        let reconstruct_reads = self.compute(codes, Way::Reconstruct, u32::MAX)?;
+        if reconstruct_reads == 0 {
+            return Ok(copy_reads);
+        }
+        self.terms.truncate(copies);
+        let modify_reads = self.compute(codes, Way::Modify, reconstruct_reads)?;
+        if modify_reads >= reconstruct_reads {
+            self.terms.truncate(copies);
+            self.compute(codes, Way::Reconstruct, u32::MAX)?;
+        }
+        Ok(copy_reads + modify_reads.min(reconstruct_reads))
+    }
+
+    /// Adds the pending parities' terms, and counts the further reads. Gives up at `limit` of them.
+    fn compute(&mut self, codes: Codes<'_>, way: Way, limit: u32) -> Result<u32> {
+        let before = self.reads;
+        let mut next = 0;
+        while let Some(&(cell, output)) = self.pending.get(next) {
+            if self.reads - before >= limit {
+                break;
+            }
+            self.load(codes, cell)?;
+            if way == Way::Modify {
+                while let Some(parity) = self.most_similar(codes) {
+                    self.add_term(codes, parity, output, way as u8)?;
+                    self.toggle(codes, parity)?;
+                }
+            }
+            while let Some(data) = self.content.pop() {
+                self.in_content.set(data, false);
+                self.add_term(codes, data, output, way as u8)?;
+            }
+            next += 1;
+        }
+        Ok(self.reads - before)
+    }
+
+    fn load(&mut self, codes: Codes<'_>, cell: u32) -> Result<()> {
+        while let Some(data) = self.content.pop() {
+            self.in_content.set(data, false);
+        }
+        for data in support(codes.new, cell).map(|data| self.source.at(data)) {
+            if data != NO_CELL {
+                self.in_content.set(data, true);
+                push(&mut self.content, data)?;
+            }
+        }
+        Ok(())
+    }
+
+    fn equals(&self, codes: Codes<'_>, old: u32) -> bool {
+        self.weight.at(old) as usize == self.content.len()
+            && support(codes.old, old).all(|data| self.in_content.at(data) == self.held.at(data))
+    }
+
+    /// The old parity that leaves least of `content` to read, if one helps.
+    fn most_similar(&mut self, codes: Codes<'_>) -> Option<u32> {
+        if self.content.iter().all(|&data| self.read.at(data) & (COPIED | Way::Modify as u8) != 0) {
+            return None;
+        }
+        let parities = self.content.iter().flat_map(|&data| parities_of(codes.old, data));
+        let (mut best, mut most_saved) = (None, 1);
+        for parity in parities.clone() {
+            self.overlap.update(parity, |was| was + 1);
+            let saved = 2 * self.overlap.at(parity) - self.weight.at(parity);
+            if saved > most_saved {
+                (best, most_saved) = (Some(parity), saved);
+            }
+        }
+        parities.for_each(|parity| self.overlap.set(parity, 0));
+        best
+    }
+
+    /// XORs the old `parity` into `content`.
+    fn toggle(&mut self, codes: Codes<'_>, parity: u32) -> Result<()> {
+        for data in support(codes.old, parity).filter(|&data| self.held.at(data)) {
+            self.in_content.update(data, |was| !was);
+            if self.in_content.at(data) {
+                push(&mut self.content, data)?;
+            }
+        }
+        self.content.retain(|data| self.in_content.at(*data));
+        Ok(())
+    }
+
+    fn add_term(&mut self, codes: Codes<'_>, old: u32, output: u32, flag: u8) -> Result<()> {
+        self.reads += u32::from(self.read.at(old) & (COPIED | flag) == 0);
+        self.read.update(old, |flags| flags | flag);
+        let stripe = self.first_stripe + old / codes.old.cells() as u32;
+        push(&mut self.terms, Term { stripe, cell: split(codes.old, old).1, output })
+    }
+}
+
+#[cfg(test)]
+mod tests;

@@ -1,0 +1,187 @@
+//! Plans a reshape: the layout to reach, how to get there, and what that costs.
+//!
+//! Nothing here does I/O. `Documentation/reshape.md` describes the kinds of change.
+
+mod cost;
+mod diff;
+mod in_place;
+mod restripe;
+mod space;
+mod table;
+mod unit;
+
+pub use cost::{cost, Cost};
+pub use diff::Term;
+pub use unit::{Output, UnitPlanner, UNIT_PAGES};
+
+use crate::bits::bit;
+use crate::code::Code;
+use crate::control::Strategy;
+use crate::ensure;
+use crate::error::{Cause, Result};
+use crate::format::{Frame, Role};
+use crate::host::PAGE_BYTES;
+use crate::layout::{Layout, Method, Migration, Parts};
+use ecraid_base::Shared;
+use space::Space;
+
+/// What the shape holds besides its layouts: the name, the frame and the migration's fields.
+const SHAPE_OVERHEAD_BYTES: usize = 200;
+
+/// What the array is to become.
+pub struct Goal<'a> {
+    /// The code.
+    pub code: &'a Code,
+    /// The roles afterwards, kept and new.
+    pub roles: &'a [Role],
+    /// The capacity, or `None` for all there is, which must then be no less than now.
+    pub size_pages: Option<u64>,
+    /// The new layout's [`Parts::map_key`], whose side differs from the old layout's.
+    pub map_key: u64,
+}
+
+/// A way to reach a [`Goal`].
+pub enum Proposal {
+    /// The same stripes and written map, with runs added or lengthened over zeroes, if any.
+    Now(Layout),
+    /// Data or parity has to move.
+    Migrate(Migration),
+}
+
+impl Proposal {
+    /// The layout afterwards.
+    pub fn layout(&self) -> &Layout {
+        match self {
+            Self::Now(layout) => layout,
+            Self::Migrate(migration) => &migration.layout,
+        }
+    }
+}
+
+/// The layout on larger members, which hold `bands` bands. The capacity stays as it is.
+pub fn enlarge(old: &Layout, bands: u32) -> Result<Layout> {
+    Layout::new(Parts { slots: old.slots.extended(bands)?, ..old.to_parts()? })
+}
+
+/// Finds the way to `goal` that `strategy` prefers.
+pub fn propose(
+    old: &Layout,
+    frame: &Frame,
+    goal: &Goal<'_>,
+    strategy: Strategy,
+) -> Result<Proposal> {
+    goal.check(old)?;
+    let stays = goal.keeps_stripes(old) && frame.check_layout(old).is_ok();
+    if stays && (strategy == Strategy::Minimal || restripe::is_done(old)?) {
+        let pages = goal.pages(old, old.pattern.indexes())?;
+        if pages >= old.runs.pages() {
+            return with_capacity(old, pages, old.map_key).map(Proposal::Now);
+        }
+    }
+    let request = Request { old, frame, goal };
+    let mut best = restripe::propose(&request).and_then(|migration| request.admit(migration));
+    if strategy == Strategy::Minimal {
+        in_place::propose(&request, &mut |candidate| request.keep_cheaper(&mut best, candidate))?;
+    }
+    best.map(Proposal::Migrate)
+}
+
+impl Goal<'_> {
+    fn role_mask(&self) -> u64 {
+        self.roles.iter().fold(0, |mask, &role| mask | bit(role))
+    }
+
+    fn check(&self, old: &Layout) -> Result<()> {
+        let (columns, roles) = (self.code.columns(), self.role_mask().count_ones() as usize);
+        ensure!(
+            roles == columns && self.roles.len() == columns,
+            Invalid,
+            "the code does not fit this many disks",
+            "it has {columns} columns, for {roles} disks"
+        );
+        let side = (self.map_key & 1) as u8;
+        ensure!(side != old.side(), Invalid, "both layouts would share a written map");
+        Ok(())
+    }
+
+    fn keeps_stripes(&self, old: &Layout) -> bool {
+        let (new_code, old_code) = (self.code, &old.code);
+        self.role_mask() == old.placement.role_mask()
+            && new_code.same_equations(old_code)
+            && (new_code.family(), new_code.name()) == (old_code.family(), old_code.name())
+    }
+
+    /// The capacity afterwards, if each band holds `band_pages`.
+    fn pages(&self, old: &Layout, band_pages: u32) -> Result<u64> {
+        let most = u64::from(band_pages) * u64::from(old.slots.bands());
+        let (most_kib, now_kib) = (kib(most), kib(old.runs.pages()));
+        let Some(pages) = self.size_pages else {
+            ensure!(
+                most_kib >= now_kib,
+                Invalid,
+                "the array would shrink",
+                "from {now_kib}K; shrink what is on it first, then ask for --size {most_kib}K or less"
+            );
+            return Ok(most);
+        };
+        ensure!(pages > 0, Invalid, "the size is too small", "the least is {}K", kib(1));
+        ensure!(pages <= most, Invalid, "the size is too large", "the most is {most_kib}K");
+        Ok(pages)
+    }
+}
+
+/// The arguments that every way of planning needs.
+#[derive(Clone, Copy)]
+struct Request<'a> {
+    old: &'a Layout,
+    frame: &'a Frame,
+    goal: &'a Goal<'a>,
+}
+
+impl Request<'_> {
+    fn migration(&self, layout: Layout, method: Method) -> Result<Migration> {
+        let kept_pages = layout.runs.pages().min(self.old.runs.pages());
+        Ok(Migration { layout: Shared::new(layout)?, method, kept_pages })
+    }
+
+    /// Refuses a migration that the metadata or the log has no room for.
+    fn admit(&self, migration: Migration) -> Result<Migration> {
+        self.frame.check_layout(&migration.layout)?;
+        let room = self.frame.shape_room_bytes().saturating_sub(SHAPE_OVERHEAD_BYTES);
+        let (old_bytes, new_bytes) = (self.old.encoded_bytes(), migration.layout.encoded_bytes());
+        // Half stays free, so that the next reshape fits too.
+        let fits = old_bytes + new_bytes <= room && new_bytes <= room / 2;
+        ensure!(fits, Invalid, "the layout does not fit in the metadata area");
+        if migration.method == Method::InPlace {
+            UnitPlanner::new(self.old, &migration)?.check_log(self.old, &migration, self.frame)?;
+        }
+        Ok(migration)
+    }
+
+    /// A candidate that is past some limit is no failure, since restriping remains.
+    fn keep_cheaper(&self, best: &mut Result<Migration>, candidate: Migration) -> Result<()> {
+        let traffic = |migration| cost::traffic(self.old, migration, self.old.stripes().into());
+        let candidate = match self.admit(candidate) {
+            Err(error) if error.cause == Cause::Invalid => return Ok(()),
+            admitted => admitted?,
+        };
+        let cheaper = match &*best {
+            Ok(best) => traffic(&candidate)?.total() < traffic(best)?.total(),
+            Err(error) => error.cause == Cause::Invalid,
+        };
+        if cheaper {
+            *best = Ok(candidate);
+        }
+        Ok(())
+    }
+}
+
+/// The stripes of `old` with the address space cut or extended to `pages`.
+fn with_capacity(old: &Layout, pages: u64, map_key: u64) -> Result<Layout> {
+    let runs = Space::holding(old, pages, old.pattern.indexes())?.filled_to(pages)?;
+    Layout::new(Parts { runs, map_key, ..old.to_parts()? })
+}
+
+fn kib(pages: u64) -> u64 {
+    pages.saturating_mul(PAGE_BYTES as u64 / 1024)
+}

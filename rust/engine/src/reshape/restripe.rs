@@ -1,0 +1,71 @@
+//! Rewrites the array into full-width stripes, band by band through the spare slot.
+
+use super::space::{self, never_later, Space};
+use super::Request;
+use crate::error;
+use crate::error::Result;
+use crate::layout::{Layout, Method, Migration, Parts, Placement, Runs};
+use crate::layout::{MAX_ELEMENT_PAGES, MAX_STRIPE_PAGES};
+
+/// At how many of the first runs, and of the last, a tidier end of the address space is tried.
+const TRIED_RUNS: usize = 8;
+
+pub fn propose(request: &Request<'_>) -> Result<Migration> {
+    let Request { old, goal, .. } = *request;
+    let (code, element_pages) = (goal.code.try_clone()?, element_pages(request)?);
+    let (slot_pages, bands) = (old.slot_pages, old.slots.bands());
+    let fresh =
+        Parts::fresh(code, old.order, element_pages, slot_pages, bands, goal.roles, goal.map_key)?;
+    let band_pages = fresh.pattern.indexes();
+    let (runs, method) = pack(old, band_pages, goal.pages(old, band_pages)?)?;
+    let layout = Layout::new(Parts { runs, slots: old.slots.moved(method)?, ..fresh })?;
+    request.migration(layout, method)
+}
+
+/// Whether the stripes of `layout` are already what restriping would make them.
+pub fn is_done(layout: &Layout) -> Result<bool> {
+    let placement = &layout.placement;
+    let fresh = Placement::rotating(placement.turn(0), layout.band_stripes())?;
+    let turns = (placement.turn_count() * fresh.turn_count()) as u32;
+    Ok(layout.pattern.is_tidy()
+        && (0..layout.band_stripes()).all(|at| placement.tracks(at) == fresh.tracks(at))
+        && (0..turns).all(|band| placement.turn(band) == fresh.turn(band)))
+}
+
+/// The size nearest to the old one that the limits on stripes allow.
+fn element_pages(request: &Request<'_>) -> Result<u32> {
+    let Request { old, frame, goal } = *request;
+    let fits = |&pages: &u32| {
+        let band_stripes = old.slot_pages / (goal.code.rows() as u32 * pages);
+        let stripes = u64::from(band_stripes) * u64::from(old.slots.bands());
+        (1..=frame.max_stripes()).contains(&stripes)
+            && goal.code.cells() as u64 * u64::from(pages) <= MAX_STRIPE_PAGES
+    };
+    let sizes = (0..=MAX_ELEMENT_PAGES.ilog2()).map(|shift| 1 << shift).filter(fits);
+    sizes.min_by_key(|pages| pages.ilog2().abs_diff(old.element_pages.ilog2())).ok_or_else(|| {
+        let (rows, name) = (goal.code.rows(), goal.code.name());
+        error!(Invalid, "the code does not fit this array's bands", "{name} has {rows} rows")
+    })
+}
+
+/// Keeps as few of the old runs as it can. All later addresses fill what those leave free.
+fn pack(old: &Layout, band_pages: u32, pages: u64) -> Result<(Runs, Method)> {
+    let kept_pages = pages.min(old.runs.pages());
+    let mut space = Space::new(old, band_pages);
+    let mut to_keep = space::cut(old, kept_pages);
+    let count = to_keep.clone().count();
+    for kept in 0..=count {
+        if kept.min(count - kept) < TRIED_RUNS {
+            let runs = space.filled_to(pages)?;
+            if never_later(&runs, &old.runs, kept_pages) {
+                return Ok((runs, Method::Forward));
+            }
+            if never_later(&old.runs, &runs, kept_pages) {
+                return Ok((runs, Method::Backward));
+            }
+        }
+        to_keep.next().map(|run| space.follow(run)).transpose()?;
+        ecraid_base::breathe();
+    }
+    Err(error!(Invalid, "address space too fragmented", "no order of bands is safe to move in"))
+}
