@@ -8,20 +8,60 @@ MODULE_DIR ?= build/module
 CARGO := scripts/cargo
 
 sources = $(shell find $(wildcard $(1)) -type f)
-TOOL_SOURCES := Cargo.toml Cargo.lock $(call sources,tools rust/base rust/engine rust/xor)
+MODULE_SOURCES = Kbuild $(call sources,rust/engine/src rust/xor/src rust/wrappers rust/module)
+TOOL_SOURCES = Cargo.toml $(wildcard Cargo.lock) $(call sources,tools rust/base rust/engine/src rust/xor/src)
+KERNEL_CRATES := rust/wrappers/src/lib.rs rust/wrappers/base/lib.rs rust/module/lib.rs
 
-.PHONY: all module tool setup lint clean
+ifdef KDIR
+kernel_make = $(MAKE) -C $(KDIR)
+else
+# ROOT_KDIR is another tree to build against with the tools of the Debian 13 root.
+kernel_make = scripts/setup && scripts/in-root $(if $(ROOT_KDIR),--bind $(ROOT_KDIR)) \
+	make -C $(or $(ROOT_KDIR),/opt/linux)
+endif
+# kbuild OUTPUT, ARGUMENTS
+kbuild = mkdir -p $(1) && $(kernel_make) --no-print-directory M=$(CURDIR) MO=$(abspath $(1)) $(2)
+
+.PHONY: all module tool setup lint lint-format lint-host lint-kernel lint-shell clean FORCE
 .DELETE_ON_ERROR:
 
-all: $(if $(wildcard tools/raidtool),tool)
+all: $(if $(wildcard rust/module),module) tool
+module: $(MODULE_DIR)/dm-ecraid.ko
 tool: build/$(PROFILE)/raidtool
 
 setup:
 	@scripts/setup
 
+# Changes when the kernel does, so that the module is built again.
+$(MODULE_DIR)/kernel: FORCE
+	@mkdir -p $(@D)
+	@$(if $(KDIR),,scripts/setup &&) scripts/kernel-stamp $(or $(KDIR),$(ROOT_KDIR)) >$@.new
+	@if cmp -s $@.new $@; then rm $@.new; else mv $@.new $@; fi
+
+$(MODULE_DIR)/dm-ecraid.ko: $(MODULE_SOURCES) $(MODULE_DIR)/kernel
+	+$(call kbuild,$(@D),modules)
+	@touch $@
+
 build/$(PROFILE)/raidtool: $(TOOL_SOURCES)
 	$(CARGO) build --profile $(PROFILE) -p raidtool
 	install -D $(or $(CARGO_TARGET_DIR),target)/$(PROFILE:dev=debug)/raidtool $@
+
+lint: lint-format lint-host lint-kernel lint-shell
+
+lint-format: setup
+	$(CARGO) fmt --all --check
+	scripts/in-root rustfmt --check $(KERNEL_CRATES)
+
+lint-host:
+	$(CARGO) clippy --workspace --all-targets -- -D warnings
+
+lint-kernel:
+	+$(call kbuild,build/clippy,CLIPPY=1 KRUSTFLAGS=-Dwarnings KCFLAGS=-Werror dm-ecraid.o)
+
+lint-shell: setup
+	find . \( -name .git -o -path ./build -o -path ./dist -o -path ./target \) -prune -o -type f -exec \
+		awk '/^(#!.*sh$$|# shellcheck shell=)/ { print FILENAME } { nextfile }' {} + | \
+		xargs scripts/in-root shellcheck --external-sources
 
 clean:
 	rm -rf build dist target

@@ -1,0 +1,41 @@
+// SPDX-License-Identifier: GPL-2.0
+/* Symbols for the kernel's macros and inline functions, which Rust cannot call. */
+#include "shims.h"
+#include <linux/sched/mm.h>
+
+unsigned int ecraid_noio_save(void) { return memalloc_noio_save(); }
+void ecraid_noio_restore(unsigned int flags) { memalloc_noio_restore(flags); }
+void ecraid_cond_resched(void) { cond_resched(); }
+u64 ecraid_now_ms(void) { return jiffies64_to_msecs(get_jiffies_64()); }
+unsigned long ecraid_jiffies_after(unsigned int delay_ms) { return jiffies + msecs_to_jiffies(delay_ms); }
+void ecraid_synchronize_rcu(void) { synchronize_rcu(); }
+
+struct workqueue_struct *ecraid_alloc_workqueue(const char *device, unsigned int flags) { return alloc_workqueue("ecraid/%s", flags, 0, device); }
+void ecraid_init_work(struct work_struct *work, work_func_t run) { INIT_WORK(work, run); }
+void ecraid_init_timer(struct timer_list *timer, void (*run)(struct timer_list *)) { timer_setup(timer, run, 0); }
+void ecraid_queue_work(struct workqueue_struct *queue, struct work_struct *work) { queue_work(queue, work); }
+
+void *ecraid_alloc_pages(size_t bytes, gfp_t flags) { return alloc_pages_exact(bytes, flags); }
+void *ecraid_page_address(struct page *page) { return page_address(page); }
+
+void ecraid_bio_set_dev(struct bio *bio, struct block_device *bdev) { bio_set_dev(bio, bdev); }
+sector_t ecraid_bdev_sectors(struct block_device *bdev) { return bdev_nr_sectors(bdev); }
+unsigned int ecraid_bdev_logical_block(struct block_device *bdev) { return bdev_logical_block_size(bdev); }
+unsigned int ecraid_bdev_physical_block(struct block_device *bdev) { return bdev_physical_block_size(bdev); }
+bool ecraid_bdev_rotational(struct block_device *bdev) { return bdev_rot(bdev); }
+bool ecraid_bdev_zoned(struct block_device *bdev) { return bdev_is_zoned(bdev); }
+bool ecraid_bdev_read_only(struct block_device *bdev) { return bdev_read_only(bdev); }
+bool ecraid_bdev_discards(struct block_device *bdev) { return bdev_max_discard_sectors(bdev); }
+dev_t ecraid_disk_devt(struct gendisk *disk) { return disk_devt(disk); }
+sector_t ecraid_disk_sectors(struct gendisk *disk) { return get_capacity(disk); }
+
+#ifdef CONFIG_X86_64
+#include <asm/fpu/api.h>
+
+bool ecraid_has_avx2(void) { return boot_cpu_has(X86_FEATURE_AVX2) && cpu_has_xfeatures(XFEATURE_MASK_SSE | XFEATURE_MASK_YMM, NULL); }
+bool ecraid_has_avx512(void) { return boot_cpu_has(X86_FEATURE_AVX512F) && cpu_has_xfeatures(XFEATURE_MASK_AVX512, NULL); }
+bool ecraid_fpu_usable(void) { return irq_fpu_usable(); }
+/* Integer instructions need neither the x87 nor the MXCSR set up. */
+void ecraid_fpu_begin(void) { kernel_fpu_begin_mask(0); }
+void ecraid_fpu_end(void) { kernel_fpu_end(); }
+#endif

@@ -1,0 +1,56 @@
+/* SPDX-License-Identifier: GPL-2.0 */
+/* What bindgen reads: the headers that the kernel crate lacks, and names for macros and inlines. */
+#include <linux/bio.h>
+#include <linux/blkdev.h>
+#include <linux/device-mapper.h>
+#include <linux/raid/xor.h>
+#include <linux/xxhash.h>
+
+static const gfp_t ECRAID_GFP_NOIO = GFP_NOIO;
+static const gfp_t ECRAID_GFP_PAGES = GFP_NOIO | __GFP_ZERO | __GFP_NOWARN;
+static const gfp_t ECRAID_GFP_NORETRY = __GFP_NORETRY;
+static const blk_mode_t ECRAID_OPEN_READ = BLK_OPEN_READ;
+static const blk_mode_t ECRAID_OPEN_WRITE = BLK_OPEN_WRITE;
+static const blk_status_t ECRAID_STS_IOERR = BLK_STS_IOERR;
+static const blk_opf_t ECRAID_OP_MASK = REQ_OP_MASK;
+static const blk_opf_t ECRAID_PREFLUSH = REQ_PREFLUSH;
+static const blk_opf_t ECRAID_FUA = REQ_FUA;
+/* Without both flags, writeback throttling takes a write for background work. */
+static const blk_opf_t ECRAID_WRITE = REQ_OP_WRITE | REQ_SYNC | REQ_IDLE;
+/* What members may have that an array has not. */
+static const blk_features_t ECRAID_MEMBER_FEATURES = BLK_FEAT_POLL | BLK_FEAT_NOWAIT |
+	BLK_FEAT_PCI_P2PDMA | BLK_FEAT_ATOMIC_WRITES | BLK_FEAT_STABLE_WRITES;
+
+unsigned int ecraid_noio_save(void);
+void ecraid_noio_restore(unsigned int flags);
+void ecraid_cond_resched(void);
+u64 ecraid_now_ms(void);
+unsigned long ecraid_jiffies_after(unsigned int delay_ms);
+void ecraid_synchronize_rcu(void);
+
+struct workqueue_struct *ecraid_alloc_workqueue(const char *device, unsigned int flags);
+void ecraid_init_work(struct work_struct *work, work_func_t run);
+void ecraid_init_timer(struct timer_list *timer, void (*run)(struct timer_list *));
+void ecraid_queue_work(struct workqueue_struct *queue, struct work_struct *work);
+
+void *ecraid_alloc_pages(size_t bytes, gfp_t flags);
+void *ecraid_page_address(struct page *page);
+
+void ecraid_bio_set_dev(struct bio *bio, struct block_device *bdev);
+sector_t ecraid_bdev_sectors(struct block_device *bdev);
+unsigned int ecraid_bdev_logical_block(struct block_device *bdev);
+unsigned int ecraid_bdev_physical_block(struct block_device *bdev);
+bool ecraid_bdev_rotational(struct block_device *bdev);
+bool ecraid_bdev_zoned(struct block_device *bdev);
+bool ecraid_bdev_read_only(struct block_device *bdev);
+bool ecraid_bdev_discards(struct block_device *bdev);
+dev_t ecraid_disk_devt(struct gendisk *disk);
+sector_t ecraid_disk_sectors(struct gendisk *disk);
+
+#ifdef CONFIG_X86_64
+bool ecraid_has_avx2(void);
+bool ecraid_has_avx512(void);
+bool ecraid_fpu_usable(void);
+void ecraid_fpu_begin(void);
+void ecraid_fpu_end(void);
+#endif

@@ -1,0 +1,48 @@
+//! Small services of the running kernel.
+
+use crate::c;
+
+/// Runs `action` so that none of its allocations waits for I/O.
+#[inline]
+pub fn without_io<R>(action: impl FnOnce() -> R) -> R {
+    // SAFETY: This only sets a flag of the current task.
+    let flags = unsafe { c::ecraid_noio_save() };
+    let result = action();
+    // SAFETY: `flags` is from the matching call on this task.
+    unsafe { c::ecraid_noio_restore(flags) };
+    result
+}
+
+/// Lets other threads run. May sleep.
+#[inline]
+pub fn breathe() {
+    // SAFETY: It has no preconditions beyond those of any sleep.
+    unsafe { c::ecraid_cond_resched() }
+}
+
+/// Milliseconds on the clock that timers use, which moves once a tick. For any context.
+#[inline]
+pub fn now_ms() -> u64 {
+    // SAFETY: It has no preconditions.
+    unsafe { c::ecraid_now_ms() }
+}
+
+/// 64 random bits.
+pub fn random() -> u64 {
+    // SAFETY: It has no preconditions.
+    unsafe { c::get_random_u64() }
+}
+
+/// XXH64 of `bytes`.
+#[inline]
+pub fn xxh64(bytes: &[u8], seed: u64) -> u64 {
+    // SAFETY: The pointer and length are those of a slice.
+    unsafe { c::xxh64(bytes.as_ptr().cast(), bytes.len(), seed) }
+}
+
+/// Sleeps until `done`, for the rare waits that are not worth a wake-up on every I/O.
+pub(crate) fn sleep_until(done: impl Fn() -> bool) {
+    while !done() {
+        kernel::time::delay::fsleep(kernel::time::Delta::from_millis(1));
+    }
+}

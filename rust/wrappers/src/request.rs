@@ -1,0 +1,382 @@
+//! The bios that device-mapper hands to the target.
+//!
+//! Who owns a bio:
+//! 1. Inside `map`, an [`Incoming`]. Only there can it be shortened.
+//! 2. Then a [`Request`], alone or in a [`Queue`], until that is completed or dropped.
+//! 3. Or else a member, after [`Incoming::redirect`]. If the member fails it, it becomes a
+//!    [`Request`] again.
+
+use crate::c;
+use crate::disks::{Disks, Lease, Slot};
+use crate::pages::{self, OutOfRange, Pages, Span};
+use core::marker::PhantomData;
+use core::mem::ManuallyDrop;
+use core::ptr::NonNull;
+
+/// What a request does.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Kind {
+    /// Reads.
+    Read,
+    /// Writes.
+    Write,
+    /// Makes the range read as zeroes.
+    WriteZeroes,
+    /// Gives up the range.
+    Discard,
+    /// Empties the write cache. Has no range.
+    Flush,
+}
+
+/// A request without its data.
+#[derive(Clone, Copy)]
+pub struct Shape {
+    /// What it does.
+    pub kind: Kind,
+    /// The first sector, from the start of the target.
+    pub sector: u64,
+    /// The length.
+    pub sectors: u32,
+    /// Whether it has FUA.
+    pub durable: bool,
+}
+
+type Link<N> = NonNull<Header<N>>;
+
+/// The target's data in each bio.
+pub(crate) struct Header<N> {
+    bio: *mut c::bio,
+    next: Option<NonNull<Self>>,
+    shape: Shape,
+    away: Option<Away>,
+    notes: N,
+}
+
+/// What a member may change in a bio that it is lent.
+struct Away {
+    lease: NonNull<Slot>,
+    bdev: *mut c::block_device,
+    iter: c::bvec_iter,
+    flags: u16,
+    remaining: c::atomic_t,
+}
+
+impl<N> Header<N> {
+    /// The size to ask device-mapper for.
+    pub(crate) const BYTES: usize = {
+        assert!(align_of::<Self>() == 8);
+        size_of::<Self>()
+    };
+
+    /// # Safety
+    ///
+    /// `bio` is a clone made for a target whose per-bio data is [`Self::BYTES`] long.
+    #[inline]
+    unsafe fn of(bio: *mut c::bio) -> NonNull<Self> {
+        // SAFETY: The caller vouches for the bio, and the data lies just before it.
+        unsafe { NonNull::new_unchecked(c::dm_per_bio_data(bio, Self::BYTES).cast()) }
+    }
+}
+
+/// A bio that the target owns, with the target's notes `N`. Dropping it fails it.
+pub struct Request<N: Copy>(NonNull<Header<N>>);
+
+// SAFETY: Any thread may use and end a bio that it owns.
+unsafe impl<N: Copy + Send> Send for Request<N> {}
+// SAFETY: A shared reference only reads.
+unsafe impl<N: Copy + Sync> Sync for Request<N> {}
+
+impl<N: Copy> Request<N> {
+    #[inline]
+    fn header(&self) -> &Header<N> {
+        // SAFETY: The header is initialised, and belongs to the request.
+        unsafe { self.0.as_ref() }
+    }
+
+    #[inline]
+    fn header_mut(&mut self) -> &mut Header<N> {
+        // SAFETY: The header is initialised, and belongs to the request.
+        unsafe { self.0.as_mut() }
+    }
+
+    /// What is asked.
+    #[inline]
+    pub fn shape(&self) -> Shape {
+        self.header().shape
+    }
+
+    /// The target's notes.
+    #[inline]
+    pub fn notes(&self) -> N {
+        self.header().notes
+    }
+
+    /// Replaces the target's notes.
+    #[inline]
+    pub fn set_notes(&mut self, notes: N) {
+        self.header_mut().notes = notes;
+    }
+
+    /// Ends the request. For any context.
+    #[inline]
+    pub fn complete(self, succeeded: bool) {
+        let status = if succeeded { 0 } else { c::ECRAID_STS_IOERR };
+        // SAFETY: The request is not used or dropped afterwards.
+        unsafe { ManuallyDrop::new(self).end(status) };
+    }
+
+    /// # Safety
+    ///
+    /// Nothing uses the request afterwards.
+    #[inline]
+    unsafe fn end(&mut self, status: c::blk_status_t) {
+        let bio = self.header().bio;
+        // SAFETY: The request owns the bio, and gives it up here.
+        unsafe {
+            (*bio).bi_status = status;
+            c::bio_endio(bio);
+        }
+    }
+
+    /// Copies a write's data, from `offset` bytes in, to `span`.
+    pub fn copy_to(&self, offset: usize, pages: &Pages, span: Span<'_>) -> Result<(), OutOfRange> {
+        // SAFETY: `pair` gives valid ranges, one in the bio and one in the arena.
+        self.pair(Kind::Write, offset, pages, span, |ours, theirs, bytes| unsafe {
+            pages::copy(ours, theirs, bytes)
+        })
+    }
+
+    /// Fills a read's buffer, from `offset` bytes in, from `span`.
+    pub fn copy_from(
+        &mut self,
+        offset: usize,
+        pages: &Pages,
+        span: Span<'_>,
+    ) -> Result<(), OutOfRange> {
+        // SAFETY: `pair` gives valid ranges, and the buffer of a read is there to be written.
+        self.pair(Kind::Read, offset, pages, span, |ours, theirs, bytes| unsafe {
+            pages::copy(theirs, ours, bytes)
+        })
+    }
+
+    /// Calls `visit` with each piece of `span`, the matching piece of the bio, and their length.
+    #[inline]
+    fn pair(
+        &self,
+        kind: Kind,
+        offset: usize,
+        pages: &Pages,
+        span: Span<'_>,
+        visit: impl Fn(*mut u8, *mut u8, usize),
+    ) -> Result<(), OutOfRange> {
+        let header = self.header();
+        // SAFETY: The request owns the bio.
+        let (vectors, iter) = unsafe { ((*header.bio).bi_io_vec, (*header.bio).bi_iter) };
+        let size = iter.bi_size as usize;
+        if header.shape.kind != kind || offset > size || span.bytes > size - offset {
+            return Err(OutOfRange);
+        }
+        let mut vector = vectors.wrapping_add(iter.bi_idx as usize);
+        let mut skip = iter.bi_offset as usize + offset;
+        pages.view().runs(span, |mut ours, mut left| {
+            while left > 0 {
+                // SAFETY: Bytes of the bio are left, so its vectors go on at least this far.
+                let c::bio_vec { bv_page, bv_len, bv_offset } = unsafe { vector.read() };
+                let length = bv_len as usize;
+                if skip >= length {
+                    skip -= length;
+                    vector = vector.wrapping_add(1);
+                    continue;
+                }
+                // SAFETY: The page is valid. With no high memory, a whole vector is mapped in one piece.
+                let start = unsafe { c::ecraid_page_address(bv_page) }.cast::<u8>();
+                let bytes = left.min(length - skip);
+                visit(ours, start.wrapping_add(bv_offset as usize + skip), bytes);
+                ours = ours.wrapping_add(bytes);
+                left -= bytes;
+                skip += bytes;
+            }
+            Ok(())
+        })
+    }
+
+    /// Takes back a bio that has ended, if a member had it. Returns its notes, and the request too
+    /// if it `failed`; device-mapper must then leave the bio alone.
+    ///
+    /// # Safety
+    ///
+    /// Device-mapper is calling `end_io` for `bio`, which went through [`Incoming::new`].
+    #[inline]
+    pub(crate) unsafe fn returned(bio: *mut c::bio, failed: bool) -> Option<(N, Option<Self>)> {
+        // SAFETY: The header is initialised, and the bio is ours during `end_io`. The lease is the
+        // one that `redirect` left.
+        unsafe {
+            let header = Header::<N>::of(bio);
+            let away = (*header.as_ptr()).away.take()?;
+            (*bio).bi_bdev = away.bdev;
+            if failed {
+                (*bio).bi_iter = away.iter;
+                (*bio).bi_flags = away.flags;
+                (*bio).__bi_remaining = away.remaining;
+            }
+            drop(Lease::from_raw(away.lease));
+            Some(((*header.as_ptr()).notes, failed.then(|| Self(header))))
+        }
+    }
+}
+
+impl<N: Copy> Drop for Request<N> {
+    fn drop(&mut self) {
+        // SAFETY: This is the request's last use.
+        unsafe { self.end(c::ECRAID_STS_IOERR) };
+    }
+}
+
+/// A bio inside `map`. Dropping it fails it.
+pub struct Incoming<'map, N: Copy> {
+    request: Request<N>,
+    disks: &'map Disks,
+    on_this_thread: PhantomData<*mut ()>,
+}
+
+impl<'map, N: Copy + Default> Incoming<'map, N> {
+    /// Takes over `bio`, or fails it if it is of no known kind or not in whole `block_bytes`.
+    ///
+    /// # Safety
+    ///
+    /// Device-mapper is calling `map` for `bio` throughout `'map`, on a target that starts at
+    /// `begin`, duplicates no bio, takes no atomic write and has [`Header::BYTES`] of per-bio data.
+    /// `disks` outlives the bio.
+    #[inline]
+    pub(crate) unsafe fn new(
+        bio: *mut c::bio,
+        begin: u64,
+        block_bytes: u32,
+        disks: &'map Disks,
+    ) -> Option<Self> {
+        // SAFETY: The bio is ours.
+        let (flags, iter) = unsafe { ((*bio).bi_opf, (*bio).bi_iter) };
+        let kind = match flags & c::ECRAID_OP_MASK {
+            c::req_op_REQ_OP_READ => Some(Kind::Read),
+            c::req_op_REQ_OP_WRITE if flags & c::ECRAID_PREFLUSH != 0 => Some(Kind::Flush),
+            c::req_op_REQ_OP_WRITE => Some(Kind::Write),
+            c::req_op_REQ_OP_WRITE_ZEROES => Some(Kind::WriteZeroes),
+            c::req_op_REQ_OP_DISCARD => Some(Kind::Discard),
+            _ => None,
+        };
+        let sector = if kind == Some(Kind::Flush) { 0 } else { iter.bi_sector.wrapping_sub(begin) };
+        let shape = Shape {
+            kind: kind.unwrap_or(Kind::Flush),
+            sector,
+            sectors: iter.bi_size >> c::SECTOR_SHIFT,
+            durable: flags & c::ECRAID_FUA != 0,
+        };
+        // SAFETY: The caller vouches for the per-bio data, which is initialised here.
+        let request = unsafe {
+            let header = Header::of(bio);
+            header.write(Header { bio, next: None, shape, away: None, notes: N::default() });
+            Request(header)
+        };
+        let aligned =
+            ((sector << c::SECTOR_SHIFT) as u32 | iter.bi_size) & block_bytes.wrapping_sub(1) == 0;
+        (kind.is_some() && aligned).then_some(Self { request, disks, on_this_thread: PhantomData })
+    }
+
+    /// What is asked.
+    #[inline]
+    pub fn shape(&self) -> Shape {
+        self.request.shape()
+    }
+
+    /// Keeps the first `sectors`. Device-mapper sends the rest again as another bio.
+    #[inline]
+    pub fn accept(self, sectors: u32, notes: N) -> Request<N> {
+        let mut request = self.request;
+        let header = request.header_mut();
+        header.notes = notes;
+        if sectors > 0 && sectors < header.shape.sectors && header.shape.kind != Kind::Flush {
+            header.shape.sectors = sectors;
+            // SAFETY: This is inside `map`, the bio is no flush, duplicate or atomic write, and it
+            // is longer than `sectors`.
+            unsafe { c::dm_accept_partial_bio(header.bio, sectors) };
+        }
+        request
+    }
+
+    /// Sends the first `sectors` of a read to `sector` of `disk`, or hands them back if it is closed.
+    #[inline]
+    pub fn redirect(self, sectors: u32, notes: N, disk: u8, sector: u64) -> Result<(), Request<N>> {
+        let lease = self.disks.lease(disk).filter(|_| self.shape().kind == Kind::Read);
+        let request = self.accept(sectors, notes);
+        let Some(lease) = lease else { return Err(request) };
+        let header = ManuallyDrop::new(request).0.as_ptr();
+        // SAFETY: The bio is ours until it is submitted, and the lease lasts until it is returned.
+        unsafe {
+            let (bio, member) = ((*header).bio, lease.bdev());
+            (*header).away = Some(Away {
+                lease: lease.into_raw(),
+                bdev: (*bio).bi_bdev,
+                iter: (*bio).bi_iter,
+                flags: (*bio).bi_flags,
+                remaining: (*bio).__bi_remaining,
+            });
+            c::ecraid_bio_set_dev(bio, member);
+            (*bio).bi_iter.bi_sector = sector;
+            c::dm_submit_bio_remap(bio, core::ptr::null_mut());
+        }
+        Ok(())
+    }
+}
+
+/// A first-in, first-out queue that is linked through its requests, and so needs no memory.
+pub struct Queue<N: Copy> {
+    ends: Option<(Link<N>, Link<N>)>,
+}
+
+// SAFETY: A queue is its requests.
+unsafe impl<N: Copy + Send> Send for Queue<N> {}
+// SAFETY: A shared reference reaches none of them.
+unsafe impl<N: Copy> Sync for Queue<N> {}
+
+impl<N: Copy> Queue<N> {
+    /// Appends `request`.
+    #[inline]
+    pub fn push(&mut self, request: Request<N>) {
+        let new = ManuallyDrop::new(request).0;
+        match &mut self.ends {
+            Some((_, last)) => {
+                // SAFETY: The queue owns its last request.
+                unsafe { last.as_mut() }.next = Some(new);
+                *last = new;
+            }
+            None => self.ends = Some((new, new)),
+        }
+    }
+
+    /// Takes the oldest request.
+    #[inline]
+    pub fn pop(&mut self) -> Option<Request<N>> {
+        let (first, last) = self.ends?;
+        let mut request = Request(first);
+        self.ends = request.header_mut().next.take().map(|next| (next, last));
+        Some(request)
+    }
+
+    /// Whether there is none.
+    #[inline]
+    pub fn is_empty(&self) -> bool {
+        self.ends.is_none()
+    }
+}
+
+impl<N: Copy> Default for Queue<N> {
+    fn default() -> Self {
+        Self { ends: None }
+    }
+}
+
+impl<N: Copy> Drop for Queue<N> {
+    fn drop(&mut self) {
+        while self.pop().is_some() {}
+    }
+}

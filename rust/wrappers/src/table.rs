@@ -1,0 +1,177 @@
+//! What one loaded table owns, from its constructor to its destructor.
+//!
+//! All but the pages is allocated in the constructor, while the device can still serve I/O.
+
+use crate::c;
+use crate::disks::Disks;
+use crate::io::Bios;
+use crate::pages::Pages;
+use crate::tasks::Tasks;
+use core::fmt;
+use kernel::prelude::*;
+use kernel::str::CString;
+use kernel::sync::Arc;
+use kernel::types::Opaque;
+
+type OnEvent = unsafe fn(*mut c::dm_target);
+
+/// A table's members, memory and tasks. It is only ever made inside an [`Arc`].
+#[pin_data]
+pub struct Table {
+    // First, so that all I/O has ended before the rest is dropped.
+    #[pin]
+    pub(crate) bios: Bios,
+    /// The tasks.
+    #[pin]
+    pub tasks: Tasks,
+    /// The members.
+    #[pin]
+    pub disks: Disks,
+    /// The memory.
+    #[pin]
+    pub pages: Pages,
+    #[pin]
+    events: Events,
+    name: CString,
+    /// Whether the device has had another table in service.
+    pub is_reload: bool,
+}
+
+impl Table {
+    /// # Safety
+    ///
+    /// `ti` stays valid until [`Self::retire`], which the caller must call. From
+    /// [`Self::allow_events`] until then, `on_event` may be called with it.
+    pub(crate) unsafe fn new(
+        ti: *mut c::dm_target,
+        on_event: OnEvent,
+        tasks: usize,
+        unbound: bool,
+    ) -> Result<Arc<Self>> {
+        // SAFETY: The target is valid, and its table and mapped device outlive it.
+        let (disk, mode) = unsafe {
+            (c::dm_disk(c::dm_table_get_md((*ti).table)), c::dm_table_get_mode((*ti).table))
+        };
+        // SAFETY: A disk's name ends in a NUL.
+        let name = unsafe { CStr::from_char_ptr((&raw const (*disk).disk_name).cast()) };
+        let init = try_pin_init!(Self {
+            bios <- Bios::new(tasks),
+            tasks <- Tasks::new(name, tasks, unbound)?,
+            // SAFETY: The disk outlives the table.
+            disks <- unsafe { Disks::new(disk, mode & c::ECRAID_OPEN_WRITE != 0) },
+            pages <- Pages::new(),
+            events <- Events::new(ti, on_event),
+            // SAFETY: The disk is valid.
+            is_reload: unsafe { c::ecraid_disk_sectors(disk) } > 0,
+            // SAFETY: The target is valid.
+            name: unsafe { full_name(ti, name) }?,
+        });
+        Arc::pin_init(init, GFP_KERNEL)
+    }
+
+    /// Prints one line in the kernel's log, under the device's name.
+    pub fn log(&self, warning: bool, line: fmt::Arguments<'_>) {
+        let name = self.name.to_str().unwrap_or_default();
+        if warning {
+            pr_warn!("{name}: {line}\n");
+        } else {
+            pr_info!("{name}: {line}\n");
+        }
+    }
+
+    /// Prints a line unless too many have been printed lately.
+    pub fn log_limited(&self, line: fmt::Arguments<'_>) {
+        // SAFETY: The argument is a C string.
+        if unsafe { c::__printk_ratelimit(c"dm_ecraid".as_char_ptr()) } != 0 {
+            self.log(false, line);
+        }
+    }
+
+    /// # Safety
+    ///
+    /// The target is constructed, and this is the only call.
+    pub(crate) unsafe fn allow_events(&self) {
+        // SAFETY: The work is initialised, and disabled once.
+        unsafe { c::enable_work(self.events.work.get()) };
+    }
+
+    /// Soon wakes whoever waits for an event on the device. For any context.
+    pub fn raise_event(&self) {
+        // SAFETY: The work is initialised, and is disabled before it or the table goes.
+        unsafe { c::ecraid_queue_work(c::system_dfl_wq, self.events.work.get()) };
+    }
+
+    /// Drops every task, and waits for the I/O that they leave.
+    pub fn stop_tasks(&self) {
+        self.tasks.stop();
+        self.bios.settle();
+    }
+
+    /// Lets go of all that belongs to device-mapper.
+    pub(crate) fn retire(&self) {
+        self.stop_tasks();
+        // SAFETY: The work is initialised.
+        unsafe { c::disable_work_sync(self.events.work.get()) };
+        self.disks.retire();
+    }
+}
+
+/// The mapping's present name together with its disk's, which a rename does not change.
+///
+/// # Safety
+///
+/// `ti` is valid.
+unsafe fn full_name(ti: *mut c::dm_target, disk: &CStr) -> Result<CString> {
+    let mut name = [0; c::DM_NAME_LEN as usize];
+    // SAFETY: The buffer takes any name. If the mapping has none, it stays empty.
+    unsafe {
+        c::dm_copy_name_and_uuid(
+            c::dm_table_get_md((*ti).table),
+            name.as_mut_ptr(),
+            core::ptr::null_mut(),
+        )
+    };
+    let name = CStr::from_bytes_until_nul(&name).ok().and_then(|name| name.to_str().ok());
+    CString::try_from_fmt(format_args!("{} ({})", name.unwrap_or("?"), disk.to_str()?))
+}
+
+/// Raises events from a system worker: that takes a mutex, which the tasks must not wait for.
+#[pin_data]
+struct Events {
+    #[pin]
+    work: Opaque<c::work_struct>,
+    ti: *mut c::dm_target,
+    on_event: OnEvent,
+}
+
+// SAFETY: Any thread may raise an event on a table.
+unsafe impl Send for Events {}
+// SAFETY: Any thread may queue a work item, and the rest never changes.
+unsafe impl Sync for Events {}
+
+impl Events {
+    /// The work starts disabled.
+    fn new(ti: *mut c::dm_target, on_event: OnEvent) -> impl PinInit<Self> {
+        pin_init!(Self {
+            // SAFETY: The pointer is to the field that is being initialised.
+            work <- Opaque::ffi_init(|work| unsafe {
+                c::ecraid_init_work(work, Some(Self::run));
+                c::disable_work_sync(work);
+            }),
+            ti,
+            on_event,
+        })
+    }
+
+    /// # Safety
+    ///
+    /// `work` is that of a table that has not retired.
+    unsafe extern "C" fn run(work: *mut c::work_struct) {
+        // SAFETY: Until the table retires, it and its target are valid and `on_event` may be called.
+        unsafe {
+            let events = &*kernel::container_of!(Opaque::cast_from(work), Self, work);
+            (events.on_event)(events.ti);
+            c::dm_table_event((*events.ti).table);
+        }
+    }
+}
