@@ -79,6 +79,11 @@ impl Draft {
         Ok(self.parities.push(cell as Cell)?)
     }
 
+    /// Whether a code's name may hold `character`. It goes into table and status lines as a word.
+    pub fn allows_in_name(character: char) -> bool {
+        character.is_ascii_alphanumeric() || matches!(character, '-' | '_' | '.' | '+')
+    }
+
     /// The user's code of this `name`, with its tolerance proved.
     pub fn prove(self, name: &str) -> Result<Code> {
         let identity = Identity {
@@ -222,11 +227,9 @@ fn check_grid(rows: usize, disks: usize) -> Result<()> {
     Ok(())
 }
 
-/// A name goes into table and status lines as one word.
 pub(super) fn checked_name(name: &str) -> Result<Text<MAX_NAME_BYTES>> {
-    let plain = |byte: u8| byte.is_ascii_alphanumeric() || b"-_.+".contains(&byte);
     ensure!(
-        (1..=MAX_NAME_BYTES).contains(&name.len()) && name.bytes().all(plain),
+        (1..=MAX_NAME_BYTES).contains(&name.len()) && name.chars().all(Draft::allows_in_name),
         Invalid,
         "the code's name is unusable",
         "name must be 1 to {MAX_NAME_BYTES} ASCII letters, digits or any of - _ . +"
