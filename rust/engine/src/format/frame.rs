@@ -36,6 +36,14 @@ impl End {
     /// Both ends.
     pub const BOTH: [Self; 2] = [Self::Front, Self::Back];
 
+    /// The other end.
+    pub fn other(self) -> Self {
+        match self {
+            Self::Front => Self::Back,
+            Self::Back => Self::Front,
+        }
+    }
+
     /// The page of this end's header on a device of `disk_pages`.
     pub fn header_page(self, disk_pages: u64) -> u64 {
         match self {
@@ -90,15 +98,15 @@ impl Frame {
     /// The most pages in a metadata body.
     pub const MAX_BODY_PAGES: u64 = 256;
 
-    /// The frame for members of `disk_pages` whose log records must hold `record_pages`.
-    pub fn new(disk_pages: u64, block_bytes: u32, record_pages: u64) -> Self {
+    /// The frame for members of `disk_pages` and blocks of `block_bytes`.
+    pub fn new(disk_pages: u64, block_bytes: u32) -> Self {
         let log_pages = (disk_pages / 32).saturating_sub(128).clamp(MIN_LOG_PAGES, MAX_LOG_PAGES);
         let rows_per_region = disk_pages.div_ceil(REGION_MAP_PAGES * PAGE_BITS as u64).max(128);
         let region_shift = rows_per_region.next_power_of_two().trailing_zeros() as u8;
         Self {
             block_bytes,
             area_pages: (disk_pages / 8192).clamp(MIN_AREA_PAGES, MAX_AREA_PAGES) as u32,
-            log_pages: log_pages.max(2 * (record_pages + 1)) as u32 & !1,
+            log_pages: log_pages as u32 & !1,
             region_shift,
             regions: (disk_pages >> region_shift).max(1024) as u32,
         }
@@ -117,8 +125,7 @@ impl Frame {
 
     /// The pages that a member needs under `layout`.
     pub fn member_pages(&self, layout: &Layout) -> u64 {
-        let rows = (u64::from(layout.slots.bands()) + 1) * u64::from(layout.slot_pages);
-        self.data_page() + rows + u64::from(self.area_pages)
+        self.data_page() + layout.rows() + u64::from(self.area_pages)
     }
 
     /// The most pages of data in one member's log record.

@@ -17,7 +17,9 @@ pub use roster::{
 };
 pub use sector::{Checkpoint, Payload, Seal, PAGE_BITS, PAGE_WORDS, SECTOR_WORDS};
 
+use crate::ensure;
 use crate::error::Result;
+use crate::host::{DiskInfo, PAGE_BYTES};
 use crate::layout::Layouts;
 use crate::text::Text;
 use crate::wire::{absurd, Reader, Writer};
@@ -65,13 +67,28 @@ impl Shape {
     pub fn check(&self) -> Result<()> {
         self.layouts.iter().try_for_each(|layout| self.frame.check_layout(layout))?;
         let fits = self.encoded_bytes() <= self.frame.shape_room_bytes();
-        crate::ensure!(fits, Invalid, "the layout does not fit in the metadata area");
+        ensure!(fits, Invalid, "the layout does not fit in the metadata area");
         Ok(())
     }
 
     /// The pages that a member needs.
     pub fn member_pages(&self) -> u64 {
         self.frame.member_pages(&self.layouts.current)
+    }
+
+    /// Refuses a device that is too small to be a member, or whose sectors are too large.
+    pub fn check_fits(&self, disk: &DiskInfo) -> Result<()> {
+        let (needed, has) = (self.member_pages() * PAGE_BYTES as u64, disk.sectors.saturating_mul(512));
+        let (name, block_bytes) = (disk.name, self.frame.block_bytes);
+        ensure!(has >= needed, Invalid, "device too small", "{name} has {has} bytes, and a member needs {needed}");
+        ensure!(
+            disk.logical_block_bytes <= block_bytes,
+            Invalid,
+            "device would change the array's sector size",
+            "{name} has sectors of {} bytes, and the array of {block_bytes}",
+            disk.logical_block_bytes
+        );
+        Ok(())
     }
 
     fn encode_fields(&self, out: &mut Writer<'_>) {

@@ -120,6 +120,12 @@ impl Seat {
     pub fn new(member: u64, role: Option<Role>, state: SeatState) -> Self {
         Self { member, role, state, absence: Absence { floor: 0, left: 0 }, may_catch_up: false }
     }
+
+    /// Takes the member out of use. The next commit fills in its absence.
+    pub fn fail(&mut self) {
+        let may_catch_up = matches!(self.state, SeatState::Active | SeatState::CatchingUp);
+        *self = Self { may_catch_up, ..Self::new(self.member, self.role, SeatState::Failed) };
+    }
 }
 
 /// What the administrator has set.

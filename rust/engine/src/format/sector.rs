@@ -97,7 +97,7 @@ impl Checkpoint {
         core::array::from_fn(|_| input.u64().unwrap_or(0))
     }
 
-    /// Reads and checks the stored form.
+    /// Reads and checks the stored form. Words that are left out count as zero.
     pub fn decode(payload: &[u64]) -> Result<Self> {
         let mut bytes = [0; SECTOR_WORDS * 8];
         let mut out = Writer::new(&mut bytes);

@@ -146,6 +146,11 @@ impl Layout {
         self.band_stripes * self.slots.bands()
     }
 
+    /// The rows of all slots, the spare included.
+    pub fn rows(&self) -> u64 {
+        (u64::from(self.slots.bands()) + 1) * u64::from(self.slot_pages)
+    }
+
     /// Which of the two written maps is this layout's. The layouts of a migration differ in it.
     pub fn side(&self) -> u8 {
         (self.map_key & 1) as u8
@@ -160,6 +165,15 @@ impl Layout {
         let position = position % self.stripe_data_pages;
         let pages = in_run.min(in_span).min(self.stripe_data_pages - position);
         Some(Place { stripe, position, pages })
+    }
+
+    /// Consecutive stripes of one band that `pages` fill, from the first page on.
+    pub fn whole_stripes(&self, pages: core::ops::Range<u64>) -> Option<core::ops::Range<u32>> {
+        let first = self.locate(pages.start).filter(|place| place.position == 0)?.stripe;
+        let (_, index, in_run) = self.runs.locate(pages.start)?;
+        let length = u64::from(in_run.min(self.pattern.position(index)?.1));
+        let count = length.min(pages.end.saturating_sub(pages.start)) as u32 / self.stripe_data_pages;
+        (count > 0).then(|| first..first + count)
     }
 
     /// The array's page at a data page of a stripe, if there is one.

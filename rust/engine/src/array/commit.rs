@@ -1,0 +1,188 @@
+//! Writes the shape and the roster to the members.
+
+use super::members::Members;
+use super::{Array, Outcome};
+use crate::bits::{ones, Bits};
+use crate::format::{Absence, Header, Roster, SeatState, Shape};
+use crate::host::{DiskId, Host, IoFailed, IoKind, PageId, PAGE_BYTES};
+use crate::list::{self, List, NoMemory};
+use crate::pages::{self, CHUNK_PAGES, HEADERS, SHEETS};
+use crate::sync::Task;
+use crate::wire::Writer;
+use ecraid_base::xxh64;
+
+/// A metadata body: an encoded shape, and room for any roster after it.
+#[derive(Default)]
+pub struct Body {
+    bytes: List<u8>,
+    shape_bytes: usize,
+    len: usize,
+}
+
+impl Body {
+    pub fn new(shape: &Shape) -> Result<Self, NoMemory> {
+        let shape_bytes = shape.encoded_bytes();
+        let mut bytes = list::filled(shape_bytes + Roster::MAX_BYTES, 0)?;
+        shape.encode(&mut Writer::new(&mut bytes));
+        Ok(Self { bytes, shape_bytes, len: shape_bytes })
+    }
+
+    fn set_roster(&mut self, roster: &Roster) {
+        let mut out = Writer::new(self.bytes.get_mut(self.shape_bytes..).unwrap_or_default());
+        roster.encode(&mut out);
+        self.len = self.shape_bytes + out.position();
+    }
+
+    fn bytes(&self) -> &[u8] {
+        self.bytes.get(..self.len).unwrap_or_default()
+    }
+}
+
+/// What the one task that writes metadata needs. With it go the fixed pages for metadata.
+#[derive(Default)]
+pub struct Desk {
+    pub body: Body,
+    pub generation: u64,
+    pub floor: u64,
+    /// The last version given to a sealed sector.
+    pub version: u64,
+    /// Regions written before the flush that is under way.
+    pub flushing: Bits,
+    /// Scratch space.
+    pub regions: Bits,
+}
+
+impl Desk {
+    pub fn next_version(&mut self) -> u64 {
+        self.version += 1;
+        self.version
+    }
+}
+
+impl<H: Host> Array<H> {
+    pub(super) async fn run_recorder(&self, task: Task<'_, H>) {
+        loop {
+            let has_work = |members: &mut Members| {
+                (!members.access.failed && (!members.is_recorded() || members.intent.has_wanted())).then_some(())
+            };
+            self.members.until(task.id, has_work).await;
+            let mut desk = self.desk.take(task).await;
+            if self.record(task, &mut desk).await.is_ok() {
+                // Whoever waits for this learns of a failure from the array's state.
+                let _ = self.save_intent(task, &mut desk).await;
+            }
+        }
+    }
+
+    /// Makes every write that has ended durable, or has its region marked as changed and the
+    /// member that missed it recorded as failed.
+    pub(super) async fn flush_members(&self, task: Task<'_, H>, desk: &mut Desk) -> Outcome {
+        self.try_flush(task, desk).await;
+        self.record(task, desk).await
+    }
+
+    async fn try_flush(&self, task: Task<'_, H>, desk: &mut Desk) {
+        self.maps.recent.with(|recent| {
+            desk.flushing.union_with(recent);
+            recent.clear();
+        });
+        let (disks, whole) = self.members.with(|members| (members.access.written_disks, members.is_whole()));
+        if !whole {
+            self.maps.changed.add_all(&desk.flushing);
+        }
+        if self.maps.changed.has_unsaved() {
+            self.save_map(task, desk, &self.maps.changed).await;
+        }
+        task.start_flush(disks);
+        self.evict(task.failures().await, "failed a flush");
+        if self.members.with(|members| members.access.written_disks) == disks {
+            desk.flushing.clear();
+        }
+    }
+
+    /// Puts the roster on the members if it has changed, and again if that loses a member.
+    pub(super) async fn record(&self, task: Task<'_, H>, desk: &mut Desk) -> Outcome {
+        loop {
+            // The roster may say that all writes are logged, so the last unlogged ones must end.
+            let pending = |members: &mut Members| match members.access.failed {
+                true => Some(Err(IoFailed)),
+                false if members.is_recorded() => Some(Ok(None)),
+                false => members.intent.is_quiet().then_some(Ok(Some(members.changes))),
+            };
+            let Some(changes) = self.members.until(task.id, pending).await? else { return Ok(()) };
+            self.try_flush(task, desk).await;
+            let unchanged = |members: &mut Members| (members.changes == changes).then(|| snapshot(members, desk));
+            if self.members.with(unchanged).is_none() {
+                continue;
+            }
+            // Two rounds, one for each end, so that a whole copy always remains. They also pass
+            // any generation that an interrupted commit left on a member that is now absent.
+            let floor = desk.generation + 1;
+            if self.write_round(task, desk, desk.floor).await && self.write_round(task, desk, floor).await {
+                desk.floor = floor;
+                self.members.update(&self.host, |members| {
+                    members.recorded = changes;
+                    members.refresh(&self.hints);
+                });
+            }
+        }
+    }
+
+    /// Writes the next generation to the older end of each member. Tells whether all took it.
+    async fn write_round(&self, task: Task<'_, H>, desk: &mut Desk, floor: u64) -> bool {
+        desk.generation += 1;
+        let disks = self.members.with(|members| members.disks_where(|seat| seat.state != SeatState::Failed));
+        let seats = || ones(disks).filter_map(|disk| self.members.with(|members| members.find(disk as DiskId)));
+        let (body, area_pages) = (desk.body.bytes(), self.frame.area_pages);
+        let body_hash = xxh64(body, 0);
+        for (_, seat, device) in seats() {
+            let header = Header {
+                array: self.id,
+                member: seat.member,
+                generation: desk.generation,
+                floor,
+                disk_pages: device.pages,
+                area_pages,
+                body_bytes: body.len() as u32,
+                body_hash,
+            };
+            let pages = pages::of_disk(&HEADERS, device.disk);
+            self.fill_pages(pages, &header.encode());
+            task.start(device.disk, IoKind::WriteDurable, device.older_end.header_page(device.pages), pages);
+        }
+        let mut failures = 0;
+        for (first, chunk) in (0..).step_by(CHUNK_PAGES).zip(body.chunks(CHUNK_PAGES * PAGE_BYTES)) {
+            let sheets = pages::first(&SHEETS, chunk.len().div_ceil(PAGE_BYTES));
+            self.fill_pages(sheets, chunk);
+            for (_, _, device) in seats() {
+                let at = device.older_end.body_page(device.pages, area_pages) + first;
+                task.start(device.disk, IoKind::WriteDurable, at, sheets);
+            }
+            failures |= task.failures().await;
+        }
+        self.members.with(|members| {
+            let written = members.devices.iter_mut().flatten().filter(|device| disks >> device.disk & 1 != 0);
+            written.for_each(|device| device.older_end = device.older_end.other());
+        });
+        self.evict(failures, "failed a write");
+        failures == 0
+    }
+
+    /// Copies `bytes` to `pages`, with zeroes after them.
+    fn fill_pages(&self, pages: &[PageId], bytes: &[u8]) {
+        for (&page, bytes) in pages.iter().zip(bytes.chunks(PAGE_BYTES)) {
+            self.host.xor(&[page, 0]);
+            self.host.store(page, 0, bytes);
+        }
+    }
+}
+
+/// Dates the absence of newly failed members, and encodes the roster.
+fn snapshot(members: &mut Members, desk: &mut Desk) {
+    for seat in members.roster.seats.iter_mut().flatten() {
+        if seat.state == SeatState::Failed && seat.absence.left == 0 {
+            seat.absence = Absence { floor: desk.floor, left: desk.generation + 1 };
+        }
+    }
+    desk.body.set_roster(&members.roster);
+}

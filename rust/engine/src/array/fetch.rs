@@ -1,0 +1,227 @@
+//! Brings the cells that a plan needs into memory, around missing members and bad sectors.
+
+use super::bench::Bench;
+use super::Array;
+use crate::bits::{bit, ones};
+use crate::format::End;
+use crate::host::{DiskId, DiskMask, Host, IoFailed, IoKind, Level};
+use crate::pages::SINK;
+use crate::plan::{Basis, WriteShape};
+use crate::sync::Task;
+
+/// What a plan is for.
+#[derive(Clone, Copy)]
+pub enum Goal {
+    /// The old content of the wanted cells.
+    Read,
+    /// The same, with the fewest reads, where they are the one lost column.
+    Rebuild,
+    /// Whatever a write of the wanted cells needs.
+    Write(Basis),
+    /// Every cell, with these columns decoded instead of read.
+    Verify(u64),
+}
+
+/// Why cells could not be had.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Fault {
+    /// The array has failed.
+    Failed,
+    /// Too much of the stripe is missing.
+    Undecodable,
+    /// Decoding would need parity that a crash may have left wrong.
+    Unsynced,
+}
+
+impl From<Fault> for IoFailed {
+    fn from(_: Fault) -> Self {
+        Self
+    }
+}
+
+impl From<IoFailed> for Fault {
+    fn from(_: IoFailed) -> Self {
+        Self::Failed
+    }
+}
+
+impl<H: Host> Array<H> {
+    /// Plans for `goal`, takes the pages, reads and decodes. Cells in `bench.bad` are avoided, and
+    /// those that fail are added to it. The pages are held until [`Self::release`], even on failure.
+    pub(super) async fn fetch(&self, task: Task<'_, H>, bench: &mut Bench, goal: Goal) -> Result<(), Fault> {
+        loop {
+            self.release(bench);
+            self.plan(bench, goal)?;
+            let count = bench.slots.assign(bench.planner.program().used());
+            self.pool.take(task, count, &mut bench.slots.pages).await;
+            if self.start_reads(task, bench) {
+                let failures = task.failures().await;
+                if failures != 0 && self.isolate(task, bench, failures).await {
+                    continue;
+                }
+            }
+            bench.xors.run_steps(&self.host, bench.planner.program().decode(), &bench.slots);
+            return Ok(());
+        }
+    }
+
+    #[inline]
+    pub(super) fn release(&self, bench: &mut Bench) {
+        self.pool.give(&self.host, &mut bench.slots.pages);
+    }
+
+    fn plan(&self, bench: &mut Bench, goal: Goal) -> Result<(), Fault> {
+        self.refresh_access(&mut bench.access);
+        if bench.access.failed {
+            return Err(Fault::Failed);
+        }
+        choose_decoder(bench, goal);
+        let Bench { planner, decoder, wanted, partial, absent, side, site, access, .. } = bench;
+        let code = &side.layout.code;
+        let planned = match goal {
+            Goal::Read | Goal::Rebuild => planner.read(code, decoder, wanted),
+            Goal::Verify(_) => planner.verify(code, decoder),
+            Goal::Write(basis) => {
+                absent.clear();
+                if !decoder.lost().is_empty() {
+                    site.add_cells(site.columns(!access.written_roles), absent);
+                }
+                planner.write(code, decoder, &WriteShape { dirty: wanted, partial, absent, basis })
+            }
+        };
+        let decodes = planned.is_err() || !planner.program().decode().is_empty();
+        if decodes && access.distrust && self.is_unsynced(site.stripe, site.first_row) {
+            return Err(Fault::Unsynced);
+        }
+        planned.map_err(|_| Fault::Undecodable)
+    }
+
+    fn is_unsynced(&self, stripe: u32, row: u64) -> bool {
+        self.maps.intent.has(self.frame.region(row)) && stripe >= self.progress.with(|progress| progress.resync)
+    }
+
+    /// Tells whether there were any.
+    fn start_reads(&self, task: Task<'_, H>, bench: &mut Bench) -> bool {
+        let Bench { puts, site, slots, planner, access, .. } = bench;
+        puts.clear();
+        planner.program().reads().iter().for_each(|cell| Bench::put(puts, site, slots, cell, cell));
+        for (role, row, pages) in puts.iter() {
+            if let Some(disk) = access.reader(role) {
+                self.start_read(task, disk, row, pages);
+            }
+        }
+        bench.traffic_pages += bench.puts.page_count() as u64;
+        !bench.puts.is_empty()
+    }
+
+    /// Finds which reads of `disks` fail: all, or single cells. Tells whether to plan again.
+    async fn isolate(&self, task: Task<'_, H>, bench: &mut Bench, disks: DiskMask) -> bool {
+        let mut again = false;
+        for disk in ones(disks).map(|disk| disk as DiskId) {
+            // Asked before and after, so that a member that vanishes is not taken for bad sectors.
+            let alive = self.answers(task, disk).await && {
+                let found = self.reread(task, bench, disk).await;
+                again |= found;
+                !found || self.answers(task, disk).await
+            };
+            if alive {
+                self.count_read_error(disk);
+            } else {
+                self.evict(bit(disk), "stopped answering");
+                again = true;
+            }
+        }
+        again
+    }
+
+    async fn answers(&self, task: Task<'_, H>, disk: DiskId) -> bool {
+        let Some(device) = self.device(disk) else { return false };
+        for end in End::BOTH {
+            task.start(disk, IoKind::Read, end.header_page(device.pages), &[SINK]);
+            if task.failures().await == 0 {
+                return true;
+            }
+        }
+        false
+    }
+
+    /// Reads the plan's cells on `disk` one by one. Tells whether any is bad.
+    async fn reread(&self, task: Task<'_, H>, bench: &mut Bench, disk: DiskId) -> bool {
+        let mut found = false;
+        for cell in bench.planner.program().reads().iter() {
+            let (role, row) = bench.site.spot(cell, bench.slots.planes.start);
+            if bench.access.reader(role) == Some(disk) {
+                self.start_read(task, disk, row, bench.slots.of(cell));
+                if task.failures().await != 0 {
+                    bench.bad.insert(cell);
+                    found = true;
+                }
+            }
+        }
+        found
+    }
+
+    /// Ends an operation: rewrites its bad cells from parity where that is possible, and gives the
+    /// pages back. Tells whether none is left bad.
+    #[inline]
+    pub(super) async fn tidy(&self, task: Task<'_, H>, bench: &mut Bench) -> bool {
+        let healed = bench.bad.is_empty() || !self.read_only && self.rewrite_bad(task, bench).await;
+        self.release(bench);
+        bench.bad.clear();
+        healed
+    }
+
+    async fn rewrite_bad(&self, task: Task<'_, H>, bench: &mut Bench) -> bool {
+        bench.wanted.copy_from(&bench.bad);
+        if self.fetch(task, bench, Goal::Read).await.is_err() {
+            return false;
+        }
+        let columns = bench.wanted.iter().fold(0, |columns, cell| columns | bit(cell / bench.code().rows()));
+        let roles = ones(columns).filter_map(|column| bench.site.roles.get(column));
+        for disk in roles.filter_map(|&role| bench.access.reader(role)) {
+            let (name, sector) = (self.host.disk(disk).name, (self.frame.data_page() + bench.site.first_row) * 8);
+            self.host.log(Level::Detail, format_args!("{name} failed a read near sector {sector}; rewriting from parity"));
+        }
+        self.restore(task, bench, DiskMask::MAX).await && bench.wanted == bench.bad
+    }
+
+    /// Writes the wanted cells, whose old content was fetched, to those of `disks` that hold them.
+    /// This only makes members agree with what the stripe already means, so it needs no log.
+    pub(super) async fn restore(&self, task: Task<'_, H>, bench: &mut Bench, disks: DiskMask) -> bool {
+        let Bench { puts, site, slots, wanted, .. } = bench;
+        puts.clear();
+        wanted.iter().for_each(|cell| Bench::put(puts, site, slots, cell, cell));
+        bench.traffic_pages += bench.puts.page_count() as u64;
+        let placed = self.place(task, &bench.puts, &bench.access, disks).await;
+        self.mark_recent(bench.site.first_row);
+        placed
+    }
+}
+
+fn choose_decoder(bench: &mut Bench, goal: Goal) {
+    let extra = if let Goal::Verify(columns) = goal { columns } else { 0 };
+    let columns = bench.site.columns(!bench.access.readable_roles) | extra;
+    let usual = bench.bad.is_empty();
+    if usual && matches!(goal, Goal::Rebuild) && columns.is_power_of_two() {
+        let plans = bench.side.rebuild_plans.with(|plans| plans.clone());
+        if let Some(plan) = plans.as_ref().and_then(|plans| plans.get(columns.trailing_zeros() as usize)) {
+            bench.decoder.copy_from(plan);
+            bench.decoder_columns = None;
+            return;
+        }
+    }
+    if usual && bench.decoder_columns == Some(columns) {
+        return;
+    }
+    bench.decoder_columns = usual.then_some(columns);
+    let cached = usual && columns != 0;
+    if cached && bench.side.recall(columns, &mut bench.decoder) {
+        return;
+    }
+    bench.lost.copy_from(&bench.bad);
+    bench.site.add_cells(columns, &mut bench.lost);
+    bench.planner.solve(&bench.side.layout.code, &bench.lost, &mut bench.decoder);
+    if cached {
+        bench.side.remember(columns, &bench.decoder);
+    }
+}

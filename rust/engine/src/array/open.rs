@@ -1,0 +1,227 @@
+//! Starts an array: formats it if it is new, and recovers it if it crashed.
+
+use super::commit::{Body, Desk};
+use super::intent::Intent;
+use super::lane::Lane;
+use super::members::{self, Access, Device, Hints, Members};
+use super::view::{self, Reserve, View};
+use super::{checkpoint, gate, jobs, journal, maps, replay, stream, trim, Array, MAX_LANES};
+use crate::assemble::{self, Survey};
+use crate::bits::{ones, Bits};
+use crate::control::Setup;
+use crate::error::{Error, Result};
+use crate::format::{Checkpoint, End, SeatState};
+use crate::host::{DiskId, DiskMask, Host, IoFailed, IoKind, Level, CALLER};
+use crate::list;
+use crate::pages::{Pool, ZEROES};
+use crate::sync::{Monitor, Task, Turns};
+use crate::{ensure, error};
+use ecraid_base::{Lock, Word};
+
+/// Each run's sector versions start this far past any found, and so past any that were not.
+const VERSION_GAP: u64 = 1 << 20;
+/// There is one lane for so many pages of the pool.
+const LANE_PAGES: usize = 48;
+
+impl From<IoFailed> for Error {
+    fn from(_: IoFailed) -> Self {
+        error!(Io, "the array has failed", "too many members are gone; bring them back and assemble it again")
+    }
+}
+
+impl<H: Host> Array<H> {
+    /// Starts the array on `disks`, as [`CALLER`]. The host then runs its [tasks](Self::task).
+    /// All memory for I/O is allocated here.
+    pub async fn open(host: H, disks: DiskMask, setup: &Setup) -> Result<Self> {
+        let survey = assemble::prepare(&host, disks, setup).await?;
+        for (disk, why) in survey.ignored.iter() {
+            host.log(Level::Detail, format_args!("{} is left out: {why}", host.disk(*disk).name));
+        }
+        for disk in ones(survey.stale_disks()) {
+            let name = host.disk(disk as DiskId).name;
+            host.log(Level::Warning, format_args!("{name} is stale and is not used until it is added again"));
+        }
+        let Survey { is_new, needs_repair, lost_members, .. } = survey;
+        let mut array = Self::build(host, survey, setup)?;
+        array.start(setup.force, is_new, needs_repair || !lost_members).await?;
+        Ok(array)
+    }
+
+    #[inline(never)]
+    fn build(host: H, survey: Survey, setup: &Setup) -> Result<Self> {
+        let Survey { id, shape, roster, seated, generation, floor, .. } = survey;
+        let (frame, regions) = (shape.frame, (shape.frame.regions as usize).next_multiple_of(64));
+        let view = View::new(id, &frame, &shape.layouts)?;
+        let devices = seated.iter().zip(roster.seats.iter()).map(|(seated, seat)| {
+            let mut device = Device::new(&host, (*seated)?, frame.block_bytes);
+            device.stale = seat.is_some_and(|seat| seat.state == SeatState::Failed);
+            Some(device)
+        });
+        let members = Members {
+            devices: list::collect(devices)?,
+            roster,
+            leaving: 0,
+            needs: members::needs(&shape.layouts),
+            intent: Intent::new(regions)?,
+            access: Access::NONE,
+            changes: 0,
+            recorded: 0,
+            recovering: true,
+            stuck: None,
+        };
+        let (flushing, regions) = (Bits::new(regions)?, Bits::new(regions)?);
+        let desk = Desk { body: Body::new(&shape)?, generation, floor, version: 0, flushing, regions };
+        let lanes = (view::pool_pages(setup.memory_bytes) / LANE_PAGES).clamp(2, MAX_LANES);
+        let lanes = (0..lanes).map(|_| -> Result<_> { Ok(Lane::new(view.kit()?)?) });
+        Ok(Self {
+            id,
+            name: shape.name,
+            frame,
+            read_only: setup.read_only,
+            table_sectors: setup.table_sectors,
+            memory_bytes: setup.memory_bytes,
+            gates: gate::Gates::new(&view)?,
+            lanes: list::try_collect(lanes)?,
+            view: Lock::new(view)?,
+            streams: stream::Streams::new()?,
+            pool: Pool::new()?,
+            journal: journal::Journal::new(&frame)?,
+            overlay: replay::Overlay::default(),
+            trims: trim::Trims::new()?,
+            members: Monitor::new(members)?,
+            hints: Hints::new(),
+            maps: maps::RegionMaps::new(id, &frame)?,
+            desk: Turns::new(desk)?,
+            checkpointing: Turns::new(())?,
+            syncs: checkpoint::Syncs::new()?,
+            progress: Lock::new(Checkpoint::decode(&[])?)?,
+            saved_progress: Lock::new(Checkpoint::decode(&[])?)?,
+            control: Turns::new(Reserve::default())?,
+            crew: jobs::Crew::new()?,
+            activity: Word::new(0),
+            host,
+        })
+    }
+
+    /// Unless `eager`, or there is something to recover or repair, nothing is written yet.
+    async fn start(&mut self, force: bool, is_new: bool, eager: bool) -> Result<()> {
+        let task = self.as_task(CALLER);
+        self.provide_for(&self.view(), &mut *self.control.take(task).await)?;
+        self.members.with(|members| members.refresh(&self.hints));
+        let maps_differ = if is_new { self.wipe_ends(task).await.map(|()| false)? } else { self.load_maps(task).await? };
+        let crashed = self.members.with(|members| members.roster.dirty);
+        let mut overlay = replay::Overlay::default();
+        if crashed {
+            overlay = self.find_work(task, force).await?;
+        }
+        self.judge_parity(force)?;
+        self.journal.start_at(self.progress.with(|progress| progress.log_tail));
+        self.lift_fence();
+        self.publish_roles();
+        if self.read_only {
+            self.overlay = overlay;
+            return Ok(());
+        }
+        if crashed {
+            self.recover(task, &overlay).await?;
+        }
+        let log_key = self.host.random();
+        self.members.with(|members| {
+            members.recovering = false;
+            members.roster.log_key = log_key;
+            members.roster.unlogged = members.wants_unlogged();
+            members.refresh(&self.hints);
+        });
+        if eager || crashed || maps_differ {
+            self.change(|_| ());
+            self.checkpoint(task).await?;
+        }
+        Ok(())
+    }
+
+    /// Clears other software's signatures from a new array's members.
+    async fn wipe_ends(&self, task: Task<'_, H>) -> Result<()> {
+        let disks = self.disks();
+        for device in ones(disks).filter_map(|disk| self.device(disk as DiskId)) {
+            for end in End::BOTH {
+                task.start(device.disk, IoKind::Write, end.first_page(device.pages, ZEROES.len() as u32), &ZEROES);
+            }
+        }
+        match ones(task.failures().await).next() {
+            Some(disk) => Err(error!(Io, "a member fails writes", "{}", self.host.disk(disk as DiskId).name)),
+            None => Ok(()),
+        }
+    }
+
+    /// Tells whether any copy needs repair.
+    async fn load_maps(&self, task: Task<'_, H>) -> Result<bool> {
+        let view = self.view();
+        let mut desk = self.desk.take(task).await;
+        let mut differ = false;
+        for map in self.maps.stored() {
+            desk.version = desk.version.max(self.load_map(task, map).await?);
+            differ |= map.has_unsaved();
+        }
+        for side in view.sides() {
+            desk.version = desk.version.max(self.load_map(task, &side.written).await?);
+            differ |= side.written.has_unsaved();
+        }
+        desk.version += VERSION_GAP;
+        self.adopt_checkpoint()?;
+        Ok(differ)
+    }
+
+    #[inline(never)]
+    fn adopt_checkpoint(&self) -> Result<()> {
+        let checkpoint = Checkpoint::decode(&self.maps.checkpoint.payload(0))?;
+        self.progress.with(|progress| *progress = checkpoint);
+        self.saved_progress.with(|progress| *progress = checkpoint);
+        Ok(())
+    }
+
+    async fn find_work(&self, task: Task<'_, H>, force: bool) -> Result<replay::Overlay> {
+        let found = self.read_log(task, self.progress.with(|progress| progress.log_tail), force).await?;
+        self.progress.with(|progress| {
+            progress.log_tail = found.next_batch;
+            progress.reshape = progress.reshape.max(found.cursor);
+        });
+        Ok(found.overlay)
+    }
+
+    /// After a crash in bitmap mode, the regions of the intent map need a resync from all members.
+    fn judge_parity(&self, force: bool) -> Result<()> {
+        let marked = !self.maps.intent.is_empty();
+        let (torn, unsafe_to_start) = self.members.with(|members| {
+            let roster = &mut members.roster;
+            let torn = marked && roster.dirty && roster.unlogged;
+            roster.resync |= torn;
+            let degraded = members.is_degraded() && members.roster.resync;
+            members.roster.forced |= degraded && force;
+            members.refresh(&self.hints);
+            (torn, degraded && !members.roster.forced)
+        });
+        ensure!(
+            !unsafe_to_start,
+            Io,
+            "the array is dirty and degraded",
+            "it crashed in bitmap mode, so data rebuilt from parity may be wrong; bring the missing members back, or force the start"
+        );
+        if torn {
+            self.progress.with(|progress| progress.resync = 0);
+            let regions = (0..self.frame.regions as usize).filter(|&region| self.maps.intent.has(region));
+            self.maps.recent.with(|recent| regions.for_each(|region| recent.insert(region)));
+        }
+        Ok(())
+    }
+
+    /// Absent members are recorded first: they may lack a batch that the others replay.
+    async fn recover(&self, task: Task<'_, H>, overlay: &replay::Overlay) -> Result<()> {
+        self.change(|_| ());
+        self.record(task, &mut *self.desk.take(task).await).await?;
+        self.replay(task, overlay).await?;
+        self.checkpoint(task).await?;
+        let kib = overlay.page_count() * 4;
+        self.host.log(Level::Notice, format_args!("was not stopped cleanly; replayed {kib} KiB from the log"));
+        Ok(())
+    }
+}

@@ -1,0 +1,127 @@
+//! Answers that change nothing: status, and where a byte lies.
+
+use super::members::Members;
+use super::Array;
+use crate::bits::{bit, ones};
+use crate::code::Cell;
+use crate::control::{Health, MemberState, MemberStatus, Status};
+use crate::error::Result;
+use crate::format::{Role, SeatState};
+use crate::host::{Host, MAX_DISKS, PAGE_BYTES};
+use crate::list::{self, List};
+use crate::text::{shown, Json, JsonList, Text};
+use crate::error;
+use core::fmt::Write;
+
+impl<H: Host> Array<H> {
+    /// A snapshot. Any thread may ask at any time, also after [`close`](Self::close).
+    pub fn status(&self) -> Result<Status> {
+        let shape = self.shape();
+        let (layouts, layout) = (&shape.layouts, &shape.layouts.current);
+        let mut status = Status {
+            id: self.id,
+            name: self.name,
+            health: Health::Failed,
+            family: layout.code.family(),
+            code: Text::of(layout.code.name()),
+            prime: layout.code.prime(),
+            disks: layout.code.columns(),
+            max_disks: layout.code.max_disks(),
+            order: layout.order,
+            element_bytes: u64::from(layout.element_pages) * PAGE_BYTES as u64,
+            block_bytes: self.frame.block_bytes,
+            size_bytes: layouts.capacity_pages() * PAGE_BYTES as u64,
+            member_bytes: shape.member_pages() * PAGE_BYTES as u64,
+            tolerance: layouts.iter().map(|layout| layout.code.tolerance()).min().unwrap_or(0),
+            failures_left: 0,
+            xor_engine: self.host.xor_engine(),
+            settings: self.members.with(|members| members.roster.settings),
+            journalling: true,
+            read_only: self.read_only,
+            shared_stripes: !layout.pattern.is_tidy(),
+            memory_bytes: self.memory_bytes,
+            members: List::with_capacity(2 * MAX_DISKS)?,
+            job: self.job_status(),
+            last_job: None,
+            last_scrub: None,
+            lost_sectors: List::with_capacity(self.hints.lost_ranges.get() as usize + 64)?,
+        };
+        self.members.with(|members| describe(members, &mut status));
+        for (disk, name) in status.members.iter_mut().filter_map(|member| member.device.as_mut()) {
+            *name = self.host.disk(*disk).name;
+        }
+        let rank = |member: &MemberStatus| (member.role.unwrap_or(Role::MAX), member.state as u8, member.device.map(|(disk, _)| disk));
+        list::sort_by_key(&mut status.members, rank);
+        Ok(status)
+    }
+
+    pub(super) fn report(&self, out: &mut dyn Write) -> Result<()> {
+        let _ = write!(out, "{}", self.status()?.json());
+        Ok(())
+    }
+
+    pub(super) fn locate(&self, offset: u64, out: &mut dyn Write) -> Result<()> {
+        let (view, within) = (self.view(), offset % PAGE_BYTES as u64);
+        let cursor = self.progress.with(|progress| progress.reshape);
+        let found = view.layouts.locate(offset / PAGE_BYTES as u64, cursor);
+        let found = found.and_then(|(layout, place)| Some((layout, place.stripe, layout.cell(place.position)?)));
+        let (layout, stripe, (cell, plane)) = found.ok_or_else(|| {
+            error!(Invalid, "offset past the end", "the array has {} bytes", view.layouts.capacity_pages() * PAGE_BYTES as u64)
+        })?;
+        let access = self.members.with(|members| members.access);
+        let fields = |json: &mut Json<'_>, cell: Cell| {
+            let spot = layout.spot(stripe, cell, plane);
+            let disk = spot.and_then(|(role, _)| access.reader(role));
+            json.maybe("device", disk.map(|disk| Json::quoted(self.host.disk(disk).name)))
+                .maybe("offset", spot.map(|(_, row)| (self.frame.data_page() + row) * PAGE_BYTES as u64 + within));
+        };
+        let parity = layout.code.parities_of(cell).iter().map(|&parity| {
+            shown(move |out| {
+                let mut json = Json::new(out);
+                fields(&mut json, parity);
+                json.end()
+            })
+        });
+        let mut json = Json::new(out);
+        fields(&mut json, cell);
+        let _ = json.raw("parity", JsonList(parity)).raw("written", view.side(layout.side()).is_written(stripe)).end();
+        Ok(())
+    }
+}
+
+/// Fills in what the roster says, within the lists' room.
+fn describe(members: &Members, status: &mut Status) {
+    let (roster, margin) = (&members.roster, members.margin(members.access.readable_roles));
+    status.health = match (members.access.failed, members.is_degraded()) {
+        (true, _) => Health::Failed,
+        (false, true) => Health::Degraded,
+        (false, false) => Health::Healthy,
+    };
+    status.failures_left = margin.unwrap_or(0);
+    (status.journalling, status.last_job, status.last_scrub) = (!roster.unlogged, roster.last_job, roster.last_scrub);
+    for lost in roster.lost.list() {
+        let _ = status.lost_sectors.push_within_capacity(lost.clone());
+    }
+    let mut shown_roles = 0;
+    for (number, seat, device) in members.present() {
+        let state = match seat.state {
+            SeatState::Active => MemberState::Active,
+            SeatState::Rebuilding | SeatState::CatchingUp => MemberState::Rebuilding,
+            SeatState::Spare => MemberState::Spare,
+            SeatState::Failed if device.stale => MemberState::Stale,
+            SeatState::Failed => MemberState::Failed,
+        };
+        shown_roles |= seat.role.map_or(0, bit);
+        let _ = status.members.push_within_capacity(MemberStatus {
+            device: Some((device.disk, Text::default())),
+            state,
+            role: seat.role,
+            read_errors: device.read_errors,
+            suspect: roster.last_scrub.is_some_and(|tally| tally.suspects & bit(number) != 0),
+        });
+    }
+    for role in ones(members.roles() & !shown_roles).map(|role| Some(role as Role)) {
+        let missing = MemberStatus { device: None, state: MemberState::Missing, role, read_errors: 0, suspect: false };
+        let _ = status.members.push_within_capacity(missing);
+    }
+}

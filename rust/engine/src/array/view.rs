@@ -1,0 +1,145 @@
+//! The layouts as the running array holds them, with the memory that depends on them.
+
+use super::bench::{Bench, Kit};
+use super::maps::StoredMap;
+use super::Array;
+use crate::error::Result;
+use crate::format::{Frame, MapKind};
+use crate::host::{Host, PageId, PAGE_BYTES};
+use crate::layout::{Layout, Layouts, Method};
+use crate::list::{self, List};
+use crate::plan::{Decoder, Planner};
+use crate::reshape::UNIT_PAGES;
+use core::ops::Range;
+use ecraid_base::{Lock, Shared};
+
+/// The pool unless the table says otherwise: 24 MiB.
+const DEFAULT_POOL_PAGES: usize = 6144;
+/// One operation takes as many pages of each cell as fit in this.
+const OPERATION_PAGES: usize = 4096;
+
+/// The size of the pool that the table asks for.
+pub fn pool_pages(memory_bytes: Option<u64>) -> usize {
+    memory_bytes.map_or(DEFAULT_POOL_PAGES, |bytes| (bytes.min(512 << 20) as usize) / PAGE_BYTES)
+}
+
+/// One layout, its written map and its plans.
+pub struct Side {
+    pub layout: Shared<Layout>,
+    pub written: StoredMap,
+    /// Decoders, each with the lost columns that it is for. One is made when a failure first
+    /// brings its columns about, in memory that is already there.
+    decoders: List<Lock<(u64, Decoder)>>,
+    /// For each column, the decoder that reads least, once a rebuild has asked for them.
+    pub rebuild_plans: Lock<Option<Shared<List<Decoder>>>>,
+    /// The most pages of each cell in one operation.
+    pub max_planes: u32,
+    /// The most pages that one operation holds.
+    pub max_pages: usize,
+}
+
+impl Side {
+    fn new(array: u128, frame: &Frame, layout: &Shared<Layout>) -> Result<Self> {
+        let (code, stripes) = (&layout.code, layout.stripes() as usize);
+        let slots = Planner::new(code)?.slots();
+        let planes = (OPERATION_PAGES / slots).min(frame.record_pages() / code.rows());
+        let max_planes = (planes as u32).clamp(1, layout.element_pages);
+        let decoders = (0..4 * code.columns() + 1).map(|_| Lock::new((0, Decoder::new(code)?)));
+        Ok(Self {
+            layout: layout.clone(),
+            written: StoredMap::new(array, MapKind::Written(layout.side()), layout.map_key, stripes)?,
+            decoders: list::try_collect(decoders)?,
+            rebuild_plans: Lock::new(None)?,
+            max_planes,
+            max_pages: slots * max_planes as usize,
+        })
+    }
+
+    #[inline]
+    pub fn is_written(&self, stripe: u32) -> bool {
+        self.written.has(stripe as usize)
+    }
+
+    /// Copies the decoder for the loss of `columns` to `into`, if it has been made.
+    pub fn recall(&self, columns: u64, into: &mut Decoder) -> bool {
+        self.places(columns).any(|place| {
+            place.with(|(key, decoder)| (*key == columns).then(|| into.copy_from(decoder))).is_some()
+        })
+    }
+
+    pub fn remember(&self, columns: u64, decoder: &Decoder) {
+        let free = self.places(columns).find(|place| place.with(|(key, _)| *key == 0));
+        if let Some(place) = free.or_else(|| self.places(columns).next()) {
+            place.with(|(key, kept)| {
+                *key = columns;
+                kept.copy_from(decoder);
+            });
+        }
+    }
+
+    fn places(&self, columns: u64) -> impl Iterator<Item = &Lock<(u64, Decoder)>> {
+        let first = (columns.wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 32) as usize;
+        (first..first + 4).filter_map(|at| self.decoders.get(at % self.decoders.len()))
+    }
+}
+
+/// All that is replaced when the layouts change.
+pub struct View {
+    pub layouts: Layouts,
+    pub current: Shared<Side>,
+    pub next: Option<Shared<Side>>,
+}
+
+impl View {
+    /// A view with empty written maps.
+    pub fn new(array: u128, frame: &Frame, layouts: &Layouts) -> Result<Shared<Self>> {
+        let side = |layout| -> Result<_> { Ok(Shared::new(Side::new(array, frame, layout)?)?) };
+        let next = layouts.next.as_ref().map(|next| side(&next.layout)).transpose()?;
+        Ok(Shared::new(Self { layouts: layouts.clone(), current: side(&layouts.current)?, next })?)
+    }
+
+    pub fn sides(&self) -> impl Iterator<Item = &Shared<Side>> + Clone {
+        core::iter::once(&self.current).chain(&self.next)
+    }
+
+    /// The side whose layout has this [`Layout::side`].
+    #[inline]
+    pub fn side(&self, number: u8) -> &Side {
+        self.next.as_ref().filter(|next| next.layout.side() == number).unwrap_or(&self.current)
+    }
+
+    /// The stripes that may hold data while the migration's cursor is at `cursor`.
+    pub fn live(&self, cursor: u32) -> impl Iterator<Item = (&Shared<Side>, Range<u32>)> + Clone {
+        let old = &self.layouts.current;
+        let moved = self.layouts.next.as_ref().zip(self.next.as_ref());
+        let unmoved = moved.map_or(0..old.stripes(), |(migration, _)| migration.old_stripes(old, cursor));
+        let moved = moved.map(|(migration, side)| (side, migration.stripes(0..cursor)));
+        moved.into_iter().chain([(&self.current, unmoved)])
+    }
+
+    /// One lane's benches.
+    pub fn kit(&self) -> Result<Kit> {
+        list::try_collect(self.sides().map(Bench::new))
+    }
+}
+
+/// Pages outside the pool that hold a migration's window, so that it never waits for the lanes'
+/// pages while they wait for it.
+#[derive(Default)]
+pub struct Reserve(pub Range<PageId>);
+
+impl<H: Host> Array<H> {
+    /// Makes sure of the pages that `view` needs.
+    pub(super) fn provide_for(&self, view: &View, reserve: &mut Reserve) -> Result<()> {
+        let operation = view.sides().map(|side| side.max_pages).max().unwrap_or(0);
+        self.pool.grow(&self.host, pool_pages(self.memory_bytes).max(operation))?;
+        let window = view.layouts.next.as_ref().filter(|_| !self.read_only).map_or(0, |next| match next.method {
+            Method::InPlace => UNIT_PAGES,
+            Method::Forward | Method::Backward => UNIT_PAGES.max(next.layout.stripe_data_pages() as usize),
+        });
+        if reserve.0.len() < window {
+            reserve.0 = self.pool.set_aside(&self.host, window.next_power_of_two())?;
+        }
+        Ok(())
+    }
+}

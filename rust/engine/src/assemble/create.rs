@@ -1,0 +1,109 @@
+//! Chooses the shape of a new array.
+
+use super::survey::{Seated, Survey};
+use crate::bits::ones;
+use crate::code::{Code, Order};
+use crate::control::Setup;
+use crate::error::Result;
+use crate::format::{Consistency, End, Frame, Role, Roster, Seat, SeatState, Shape};
+use crate::host::{DiskId, DiskMask, Host, MAX_DISKS, PAGE_BYTES, PAGE_SECTORS};
+use crate::layout::{Layout, Layouts, Parts, MAX_ELEMENT_PAGES};
+use crate::list::{self, List};
+use crate::{ensure, error};
+use ecraid_base::Shared;
+
+/// The smallest member.
+pub const MIN_MEMBER_BYTES: u64 = 8 << 20;
+/// Unless told otherwise, elements grow until the written map takes at most 32 MiB.
+const DEFAULT_MAX_STRIPES: u64 = 1 << 28;
+
+/// The shape that a new array on `disks` gets, whatever they hold now.
+pub fn plan_creation(host: &impl Host, disks: DiskMask, setup: &Setup) -> Result<Shape> {
+    ensure!(setup.absent_members == 0, Invalid, "a new array needs all its members");
+    ensure!(!setup.read_only, ReadOnly, "a read-only table cannot create an array");
+    let count = disks.count_ones() as usize;
+    let code = setup.code.build(count, host.random())?;
+    let (disk_pages, block_bytes) = common_size(host, disks)?;
+    let frame = Frame::new(disk_pages, block_bytes);
+    let rows = frame.usable_rows(disk_pages);
+    let element_pages = match setup.element_bytes {
+        Some(bytes) => checked_element_pages(bytes)?,
+        None => default_element_pages(&code, rows),
+    };
+    let strip_pages = code.rows() as u64 * u64::from(element_pages);
+    let fits = rows >= 2 * strip_pages;
+    ensure!(fits, Invalid, "device too small", "it holds no two strips of {} KiB; use a smaller element size", strip_pages * 4);
+    let slot_pages = slot_pages(rows, strip_pages);
+    let bands = u32::try_from(rows / slot_pages - 1).map_err(|_| error!(Invalid, "device too large"))?;
+    let (order, roles) = (setup.order.unwrap_or(Order::Strip), list::collect(0..count as Role)?);
+    let parts = Parts::fresh(code, order, element_pages, slot_pages as u32, bands, &roles, host.random())?;
+    let layouts = Layouts { current: Shared::new(Layout::new(parts)?)?, next: None };
+    let shape = Shape { name: setup.name, frame, layouts };
+    shape.check()?;
+    Ok(shape)
+}
+
+/// A new array on `disks`, as a survey would find it.
+pub(super) fn found_new(host: &impl Host, disks: DiskMask, setup: &Setup) -> Result<Survey> {
+    let shape = plan_creation(host, disks, setup)?;
+    let mut roster = Roster::new(setup.consistency.unwrap_or(Consistency::Journal))?;
+    let mut seated = list::filled(MAX_DISKS, None)?;
+    for ((role, disk), (seat, seated)) in (0..).zip(ones(disks)).zip(roster.seats.iter_mut().zip(seated.iter_mut())) {
+        *seat = Some(Seat::new(host.random(), Some(role), SeatState::Active));
+        *seated = Some(Seated { disk: disk as DiskId, older_end: End::Front });
+    }
+    Ok(Survey {
+        id: setup.id.unwrap_or_else(|| u128::from(host.random()) << 64 | u128::from(host.random())),
+        shape,
+        roster,
+        seated,
+        ignored: List::new(),
+        needs_repair: false,
+        lost_members: false,
+        generation: 0,
+        floor: 0,
+        is_new: true,
+    })
+}
+
+/// The pages of the smallest of `disks`, and the largest of their logical blocks.
+fn common_size(host: &impl Host, disks: DiskMask) -> Result<(u64, u32)> {
+    ones(disks).try_fold((u64::MAX, 512), |(pages, block_bytes), disk| {
+        let disk = host.disk(disk as DiskId);
+        let (name, bytes, block) = (disk.name, disk.sectors.saturating_mul(512), disk.logical_block_bytes);
+        let large = bytes >= MIN_MEMBER_BYTES;
+        ensure!(large, Invalid, "device too small", "{name} has {bytes} bytes, and a member needs {MIN_MEMBER_BYTES}");
+        ensure!(block <= 4096, Invalid, "sectors too large", "{name} has {block} bytes, and the limit is 4096");
+        Ok((pages.min(disk.sectors / PAGE_SECTORS), if block > 512 { 4096 } else { block_bytes }))
+    })
+}
+
+fn checked_element_pages(bytes: u64) -> Result<u32> {
+    let pages = bytes / PAGE_BYTES as u64;
+    let fits = bytes.is_power_of_two() && (1..=MAX_ELEMENT_PAGES.into()).contains(&pages);
+    ensure!(fits, Invalid, "bad element size", "{bytes} is not a power of two from 4 KiB to 1 MiB");
+    Ok(pages as u32)
+}
+
+/// One page, unless the code is so flat that strips would be tiny or the members are huge.
+fn default_element_pages(code: &Code, rows: u64) -> u32 {
+    let height = code.rows() as u64;
+    let for_long_strips = if height < 3 { 16 / height } else { 1 };
+    let for_small_map = rows.div_ceil(height * DEFAULT_MAX_STRIPES).next_power_of_two();
+    for_long_strips.max(for_small_map).min(MAX_ELEMENT_PAGES.into()) as u32
+}
+
+/// About 1/32 of the rows, as one slot is spare, and at most 16 MiB. It is a multiple of the strip
+/// and of as many other heights as it can be, so that another code later wastes no rows.
+fn slot_pages(rows: u64, strip_pages: u64) -> u64 {
+    let target = (rows / 32).clamp(96, 4096).max(strip_pages);
+    let unit = [240, 48, 12]
+        .into_iter()
+        .filter_map(|heights| (1..=heights).map(|times| times * strip_pages).find(|pages| pages % heights == 0))
+        .find(|&unit| unit <= target)
+        .unwrap_or(strip_pages);
+    let most = target / unit;
+    let heights = (most - most / 4..=most).map(|times| times * unit);
+    // Of heights that leave about as many rows for data, the tallest.
+    heights.max_by_key(|height| (rows / height - 1) * height / (rows / 1000 + 1)).unwrap_or(unit)
+}

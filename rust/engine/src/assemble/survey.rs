@@ -1,0 +1,249 @@
+//! Decides, from what all devices say, which metadata is true and who sits where.
+
+use super::probe::{probe, Found, Probe};
+use crate::bits::{bit, ones};
+use crate::control::Setup;
+use crate::error::{Error, Result};
+use crate::format::{End, Roster, Seat, SeatState, Shape, FORMAT_VERSION};
+use crate::host::{DiskId, DiskMask, Host, MAX_DISKS};
+use crate::list::{self, List};
+use crate::text::shown;
+use crate::wire::absurd;
+use crate::{ensure, error};
+use core::fmt::Display;
+
+/// A device in a seat.
+#[derive(Clone, Copy, Debug)]
+pub struct Seated {
+    /// The device.
+    pub disk: DiskId,
+    /// The end that the next commit may overwrite first.
+    pub(crate) older_end: End,
+}
+
+/// What the members of an array say together.
+pub struct Survey {
+    /// The array's identity.
+    pub id: u128,
+    /// Its shape.
+    pub shape: Shape,
+    /// Its roster, in which members that are absent or outdated have been failed.
+    pub roster: Roster,
+    /// The device in each seat of the roster. One in a failed seat is stale.
+    pub seated: List<Option<Seated>>,
+    /// Devices that are no members, and why.
+    pub ignored: List<(DiskId, &'static str)>,
+    /// Whether a member in use has lost one of its two copies of the metadata.
+    pub needs_repair: bool,
+    /// Whether a member that the metadata counts on is absent or outdated.
+    pub lost_members: bool,
+    /// The generation of the true metadata.
+    pub generation: u64,
+    pub(crate) floor: u64,
+    pub(crate) is_new: bool,
+}
+
+/// Reads `disks` and seats the members of the array that `setup` names, or that most belong to.
+/// Whether enough of them are there is left to the caller.
+pub async fn survey<H: Host>(host: &H, disks: DiskMask, setup: &Setup) -> Result<Survey> {
+    let (mut found, mut ignored) = (List::new(), List::new());
+    let mut damaged = None;
+    for disk in ones(disks).map(|disk| disk as DiskId) {
+        match probe(host, disk).await? {
+            Probe::Member(member) => found.push((disk, member))?,
+            Probe::Newer(version) => return Err(newer_format(host, disk, version)),
+            Probe::Blank => ignored.push((disk, "it has no ecraid metadata"))?,
+            Probe::Unreadable => ignored.push((disk, "it cannot be read"))?,
+            Probe::Damaged => {
+                damaged = Some(disk);
+                ignored.push((disk, "its metadata is damaged at both ends"))?;
+            }
+        }
+    }
+    if let Some(disk) = damaged.filter(|_| found.is_empty()) {
+        return Err(error!(Invalid, "metadata is damaged", "at both ends of {}", host.disk(disk).name));
+    }
+    judge(host, found, ignored, setup)
+}
+
+fn newer_format(host: &impl Host, disk: DiskId, version: u32) -> Error {
+    error!(
+        Invalid,
+        "metadata is from a newer format",
+        "{} has version {version} or unknown features, and this ecraid reads version {FORMAT_VERSION}; upgrade it",
+        host.disk(disk).name
+    )
+}
+
+type Members = List<(DiskId, Found)>;
+
+fn judge(
+    host: &impl Host,
+    mut found: Members,
+    mut ignored: List<(DiskId, &'static str)>,
+    setup: &Setup,
+) -> Result<Survey> {
+    let id = choose_array(&found, setup)?;
+    for (disk, _) in found.iter().filter(|(_, member)| member.header.array != id) {
+        ignored.push((*disk, "it belongs to another array"))?;
+    }
+    found.retain(|(_, member)| member.header.array == id);
+    list::sort_by_key(&mut found, |(disk, member)| (core::cmp::Reverse(member.header.generation), *disk));
+    let (_, newest) = found.first().ok_or_else(no_metadata)?;
+    if !setup.force {
+        check_not_split(host, &found, newest)?;
+    }
+    let mut survey = Survey {
+        id,
+        shape: newest.shape()?,
+        roster: newest.roster_copy()?,
+        seated: list::filled(MAX_DISKS, None)?,
+        ignored,
+        needs_repair: false,
+        lost_members: false,
+        generation: newest.header.generation,
+        floor: newest.header.floor,
+        is_new: false,
+    };
+    for (index, (disk, member)) in found.iter().enumerate() {
+        let same = |(_, other): &&(DiskId, Found)| other.header.member == member.header.member;
+        match found.iter().take(index).find(same) {
+            Some(original) => survey.ignore_clone(host, original, *disk, member)?,
+            None => survey.seat(host, *disk, member)?,
+        }
+    }
+    survey.fail_the_absent();
+    let known = survey.roster.roles_where(SeatState::is_written) & !survey.shape.layouts.roles() == 0;
+    known.then_some(survey).ok_or_else(|| absurd("list of members"))
+}
+
+fn no_metadata() -> Error {
+    error!(Invalid, "no member carries this array's metadata", "to format blank disks, create the array")
+}
+
+fn choose_array(found: &Members, setup: &Setup) -> Result<u128> {
+    if let Some(id) = setup.id {
+        return Ok(id);
+    }
+    let ids = found.iter().map(|(_, member)| member.header.array);
+    let votes = |id| ids.clone().filter(|&other| other == id).count();
+    let id = ids.clone().max_by_key(|&id| votes(id)).ok_or_else(no_metadata)?;
+    let clear = ids.clone().all(|other| other == id || votes(other) < votes(id));
+    ensure!(clear, Invalid, "the devices belong to different arrays", "give the members of one");
+    Ok(id)
+}
+
+/// A member that has newer metadata than when it left, and no active member in common with the
+/// newest, was part of a half that ran apart. With one in common, its commit merely never ended.
+fn check_not_split(host: &impl Host, found: &Members, newest: &Found) -> Result<()> {
+    let is_active = |roster: &Roster, member| {
+        roster.find(member).is_some_and(|(_, seat)| seat.state == SeatState::Active)
+    };
+    let is_rival = |other: &Found| {
+        let seat = newest.roster.find(other.header.member).map(|(_, seat)| seat);
+        seat.is_some_and(|seat| seat.state == SeatState::Failed && other.header.generation >= seat.absence.left)
+            && !other.roster.members().any(|(_, seat)| {
+                seat.state == SeatState::Active && is_active(&newest.roster, seat.member)
+            })
+    };
+    let rivals = found.iter().filter(|(_, other)| is_rival(other));
+    let rivals = rivals.fold(0, |mask, (disk, _)| mask | bit(*disk));
+    ensure!(
+        rivals == 0,
+        Invalid,
+        "two halves of the array were written apart",
+        "assemble only the half to keep, then add the others; one half is{}",
+        names(host, rivals)
+    );
+    Ok(())
+}
+
+fn names(host: &impl Host, disks: DiskMask) -> impl Display + '_ {
+    shown(move |out| ones(disks).try_for_each(|disk| write!(out, " {}", host.disk(disk as DiskId).name)))
+}
+
+impl Survey {
+    /// Refuses an array that lacks more members than its code tolerates.
+    pub fn check_enough_members(&self, host: &impl Host) -> Result<()> {
+        let active = self.roster.roles_where(|state| state == SeatState::Active);
+        for layout in self.shape.layouts.iter() {
+            let (roles, tolerance) = (layout.placement.role_mask(), layout.code.tolerance());
+            let lacking = (roles & !active).count_ones() as usize;
+            let reasons = shown(|out| {
+                if self.stale_disks() != 0 {
+                    write!(out, "; stale:{}", names(host, self.stale_disks()))?;
+                }
+                self.ignored.iter().try_for_each(|&(disk, why)| write!(out, "; {}: {why}", host.disk(disk).name))
+            });
+            ensure!(
+                lacking <= tolerance,
+                Io,
+                "too many members are missing",
+                "{lacking} of {}, and the code tolerates {tolerance}{reasons}",
+                roles.count_ones()
+            );
+        }
+        Ok(())
+    }
+
+    /// The members that are there but have missed writes.
+    pub fn stale_disks(&self) -> DiskMask {
+        let failed = ones(self.roster.seats_where(|seat| seat.state == SeatState::Failed));
+        failed.filter_map(|number| *self.seated.get(number)?).fold(0, |mask, seated| mask | bit(seated.disk))
+    }
+
+    fn ignore_clone(
+        &mut self,
+        host: &impl Host,
+        (first, original): &(DiskId, Found),
+        disk: DiskId,
+        clone: &Found,
+    ) -> Result<()> {
+        // Copies of a stopped member are alike. Of a running one, either may have missed writes.
+        let decided = clone.header.generation < original.header.generation || !clone.roster.dirty;
+        ensure!(
+            decided,
+            Invalid,
+            "two devices are copies of one member",
+            "leave out the clone among{}",
+            names(host, bit(*first) | bit(disk))
+        );
+        Ok(self.ignored.push((disk, "it is a clone of a member"))?)
+    }
+
+    fn seat(&mut self, host: &impl Host, disk: DiskId, member: &Found) -> Result<()> {
+        let known = self.roster.find(member.header.member).map(|(number, _)| number);
+        let number = known.or_else(|| self.roster.seats.iter().rposition(Option::is_none));
+        let places = number.and_then(|at| self.roster.seats.get_mut(at).zip(self.seated.get_mut(at)));
+        let Some((seat, seated)) = places else {
+            return Ok(self.ignored.push((disk, "it is no longer a member"))?);
+        };
+        *seated = Some(Seated { disk, older_end: member.older_end });
+        let seat = seat.get_or_insert(Seat::new(member.header.member, None, SeatState::Failed));
+        if seat.state.is_written() && member.header.generation < self.floor {
+            seat.fail();
+            self.lost_members = true;
+        }
+        if seat.state == SeatState::Failed {
+            return Ok(());
+        }
+        self.needs_repair |= member.good_ends != [true; 2];
+        if seat.state == SeatState::Spare {
+            return Ok(());
+        }
+        self.shape.check_fits(&host.disk(disk))
+    }
+
+    fn fail_the_absent(&mut self) {
+        for (place, _) in self.roster.seats.iter_mut().zip(self.seated.iter()).filter(|(_, seated)| seated.is_none()) {
+            match place {
+                Some(seat) if seat.state.is_written() => {
+                    seat.fail();
+                    self.lost_members = true;
+                }
+                Some(Seat { state: SeatState::Failed, role: None, .. }) => *place = None,
+                _ => {}
+            }
+        }
+    }
+}

@@ -1,0 +1,189 @@
+//! The host's pages: those with a fixed use, and the pool that stripes draw on.
+
+use crate::bits::{ones, Bits};
+use crate::host::{DiskId, Host, Io, IoKind, PageId, TaskId};
+use crate::host::{MAX_DISKS, MAX_IO_PAGES, PAGE_BYTES, PAGE_SECTORS, TASKS};
+use crate::list::{self, List, NoMemory};
+use crate::sync::{until, Task};
+use core::ops::Range;
+use ecraid_base::Lock;
+
+/// Holds zeroes, always.
+pub const ZERO: PageId = 0;
+/// Takes reads whose content nobody wants.
+pub const SINK: PageId = 1;
+/// [`ZERO`], as often as one I/O can name it.
+pub static ZEROES: [PageId; MAX_IO_PAGES] = [ZERO; MAX_IO_PAGES];
+/// The pages in [`STAGE`] and in [`SHEETS`].
+pub const CHUNK_PAGES: usize = 64;
+/// Metadata headers, one for each disk.
+pub static HEADERS: [PageId; MAX_DISKS] = numbered(2);
+/// Log trailers, one for each disk.
+pub static TRAILERS: [PageId; MAX_DISKS] = numbered(66);
+/// Pages of a written map that wait for a flush.
+pub static STAGE: [PageId; CHUNK_PAGES] = numbered(130);
+/// All other metadata on its way in or out.
+pub static SHEETS: [PageId; CHUNK_PAGES] = numbered(194);
+const FIXED_PAGES: PageId = 258;
+/// The most pages of one array: 1 GiB.
+const MAX_PAGES: usize = 1 << 18;
+
+#[allow(clippy::indexing_slicing, reason = "evaluated when compiling")]
+const fn numbered<const N: usize>(first: PageId) -> [PageId; N] {
+    let mut pages = [0; N];
+    let mut index = 0;
+    while index < N {
+        pages[index] = first + index as PageId;
+        index += 1;
+    }
+    pages
+}
+
+/// Makes the pages with a fixed use exist.
+pub fn reserve_fixed(host: &impl Host) -> Result<(), NoMemory> {
+    host.reserve_pages(FIXED_PAGES as usize)?;
+    host.xor(&[ZERO, 0]);
+    Ok(())
+}
+
+/// The page of `pages` that belongs to `disk`, as a list for an [`Io`].
+pub fn of_disk(pages: &'static [PageId; MAX_DISKS], disk: DiskId) -> &'static [PageId] {
+    pages.get(disk.into()..=disk.into()).unwrap_or_default()
+}
+
+/// The first `count` of `pages`, or all.
+pub fn first(pages: &[PageId], count: usize) -> &[PageId] {
+    pages.get(..count).unwrap_or(pages)
+}
+
+impl<H: Host> Task<'_, H> {
+    /// Starts I/O on `pages`, which lie on `disk` from its page `at` on.
+    pub fn start(self, disk: DiskId, kind: IoKind, at: u64, pages: &[PageId]) {
+        self.start_bytes(disk, kind, at, pages, PAGE_BYTES);
+    }
+
+    /// The same, for only `last_bytes` of the last page.
+    pub fn start_bytes(self, disk: DiskId, kind: IoKind, at: u64, pages: &[PageId], last_bytes: usize) {
+        let mut sector = at * PAGE_SECTORS;
+        let mut left = (pages.len() * PAGE_BYTES).saturating_sub(PAGE_BYTES - last_bytes) / 512;
+        for pages in pages.chunks(MAX_IO_PAGES) {
+            let sectors = left.min(pages.len() * PAGE_SECTORS as usize);
+            self.host.submit(self.id, Io { disk, kind, sector, sectors: sectors as u32, pages });
+            sector += sectors as u64;
+            left -= sectors;
+        }
+    }
+
+    /// Starts a flush of each of `disks`.
+    pub fn start_flush(self, disks: u64) {
+        for disk in ones(disks) {
+            let io = Io { disk: disk as DiskId, kind: IoKind::Flush, sector: 0, sectors: 0, pages: &[] };
+            self.host.submit(self.id, io);
+        }
+    }
+}
+
+struct Stock {
+    free: Bits,
+    free_count: usize,
+    /// No word of `free` before this one has a page.
+    lowest_word: usize,
+    owned: usize,
+    end: PageId,
+    /// Tasks that wait, and for how many pages, oldest first.
+    line: List<(TaskId, usize)>,
+}
+
+/// Hands out all the pages of an operation at once, in turn, so that none can starve or deadlock.
+/// The lowest go first: they are in the CPU's cache, and neighbours make short scatter lists.
+pub struct Pool(Lock<Stock>);
+
+impl Pool {
+    pub fn new() -> Result<Self, NoMemory> {
+        let (free, line) = (Bits::new(MAX_PAGES)?, List::with_capacity(TASKS)?);
+        Lock::new(Stock { free, free_count: 0, lowest_word: 0, owned: 0, end: FIXED_PAGES, line }).map(Self)
+    }
+
+    /// Gets `count` new pages from the host that are not in the pool. One caller at a time.
+    pub fn set_aside(&self, host: &impl Host, count: usize) -> Result<Range<PageId>, NoMemory> {
+        let start = self.0.with(|stock| stock.end);
+        let end = Some(start as usize + count).filter(|&end| end <= MAX_PAGES).ok_or(NoMemory)?;
+        host.reserve_pages(end)?;
+        self.0.with(|stock| stock.end = end as PageId);
+        Ok(start..end as PageId)
+    }
+
+    /// Grows the pool to at least `count` pages.
+    pub fn grow(&self, host: &impl Host, count: usize) -> Result<(), NoMemory> {
+        let lacking = count.saturating_sub(self.0.with(|stock| stock.owned));
+        let mut added = list::collect(self.set_aside(host, lacking)?)?;
+        self.0.with(|stock| stock.owned += lacking);
+        self.give(host, &mut added);
+        Ok(())
+    }
+
+    /// Fills the empty `pages`, which has the room, with `count` pages.
+    pub async fn take<H: Host>(&self, task: Task<'_, H>, count: usize, pages: &mut List<PageId>) {
+        let mut in_line = false;
+        until(|| {
+            self.0.with(|stock| {
+                let is_next = stock.line.first().is_none_or(|&(first, _)| first == task.id);
+                if !is_next || stock.free_count < count {
+                    if !core::mem::replace(&mut in_line, true) {
+                        // The line has room for every task.
+                        let _ = stock.line.push_within_capacity((task.id, count));
+                    }
+                    return None;
+                }
+                stock.hand_out(count, pages);
+                if in_line {
+                    stock.line.retain(|&mut (waiting, _)| waiting != task.id);
+                    stock.wake_next(task.host);
+                }
+                Some(())
+            })
+        })
+        .await;
+    }
+
+    /// Takes back all of `pages`.
+    pub fn give(&self, host: &impl Host, pages: &mut List<PageId>) {
+        if pages.is_empty() {
+            return;
+        }
+        self.0.with(|stock| {
+            for &page in pages.iter() {
+                stock.free.insert(page as usize);
+                stock.lowest_word = stock.lowest_word.min(page as usize / 64);
+            }
+            stock.free_count += pages.len();
+            stock.wake_next(host);
+        });
+        pages.truncate(0);
+    }
+}
+
+impl Stock {
+    fn hand_out(&mut self, count: usize, pages: &mut List<PageId>) {
+        while let Some(word) = self.free.words_mut().get_mut(self.lowest_word) {
+            while *word != 0 && pages.len() < count {
+                let page = self.lowest_word as PageId * 64 + word.trailing_zeros();
+                if pages.push_within_capacity(page).is_err() {
+                    return;
+                }
+                *word &= *word - 1;
+                self.free_count -= 1;
+            }
+            if pages.len() >= count {
+                return;
+            }
+            self.lowest_word += 1;
+        }
+    }
+
+    fn wake_next(&self, host: &impl Host) {
+        if let Some(&(task, _)) = self.line.first().filter(|&&(_, count)| count <= self.free_count) {
+            host.wake(task);
+        }
+    }
+}
