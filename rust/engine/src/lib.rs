@@ -9,6 +9,8 @@
     deny(clippy::unwrap_used, clippy::expect_used, clippy::panic, clippy::indexing_slicing)
 )]
 
+pub mod array;
+pub mod assemble;
 pub mod bits;
 pub mod code;
 pub mod control;
@@ -17,7 +19,9 @@ pub mod format;
 pub mod host;
 pub mod layout;
 pub mod list;
+mod pages;
 pub mod plan;
 pub mod reshape;
+mod sync;
 pub mod text;
 pub mod wire;

@@ -63,7 +63,14 @@ impl<H: Host> Task<'_, H> {
     }
 
     /// The same, for only `last_bytes` of the last page.
-    pub fn start_bytes(self, disk: DiskId, kind: IoKind, at: u64, pages: &[PageId], last_bytes: usize) {
+    pub fn start_bytes(
+        self,
+        disk: DiskId,
+        kind: IoKind,
+        at: u64,
+        pages: &[PageId],
+        last_bytes: usize,
+    ) {
         let mut sector = at * PAGE_SECTORS;
         let mut left = (pages.len() * PAGE_BYTES).saturating_sub(PAGE_BYTES - last_bytes) / 512;
         for pages in pages.chunks(MAX_IO_PAGES) {
@@ -77,7 +84,8 @@ impl<H: Host> Task<'_, H> {
     /// Starts a flush of each of `disks`.
     pub fn start_flush(self, disks: u64) {
         for disk in ones(disks) {
-            let io = Io { disk: disk as DiskId, kind: IoKind::Flush, sector: 0, sectors: 0, pages: &[] };
+            let io =
+                Io { disk: disk as DiskId, kind: IoKind::Flush, sector: 0, sectors: 0, pages: &[] };
             self.host.submit(self.id, io);
         }
     }
@@ -101,7 +109,8 @@ pub struct Pool(Lock<Stock>);
 impl Pool {
     pub fn new() -> Result<Self, NoMemory> {
         let (free, line) = (Bits::new(MAX_PAGES)?, List::with_capacity(TASKS)?);
-        Lock::new(Stock { free, free_count: 0, lowest_word: 0, owned: 0, end: FIXED_PAGES, line }).map(Self)
+        Lock::new(Stock { free, free_count: 0, lowest_word: 0, owned: 0, end: FIXED_PAGES, line })
+            .map(Self)
     }
 
     /// Gets `count` new pages from the host that are not in the pool. One caller at a time.
@@ -182,7 +191,8 @@ impl Stock {
     }
 
     fn wake_next(&self, host: &impl Host) {
-        if let Some(&(task, _)) = self.line.first().filter(|&&(_, count)| count <= self.free_count) {
+        if let Some(&(task, _)) = self.line.first().filter(|&&(_, count)| count <= self.free_count)
+        {
             host.wake(task);
         }
     }

@@ -89,7 +89,8 @@ impl<T: Send> Monitor<T> {
 
     /// Makes a change and wakes the waiters.
     pub fn update<R>(&self, host: &impl Host, action: impl FnOnce(&mut T) -> R) -> R {
-        let (result, waiters) = self.0.with(|(value, waiters)| (action(value), core::mem::take(waiters)));
+        let (result, waiters) =
+            self.0.with(|(value, waiters)| (action(value), core::mem::take(waiters)));
         waiters.wake(host);
         result
     }
@@ -142,7 +143,8 @@ impl<T: Send + Default> Turns<T> {
             line.issued += 1;
             line.issued - 1
         });
-        let value = self.0.until(task.id, |line| line.value.take_if(|_| line.served == ticket)).await;
+        let value =
+            self.0.until(task.id, |line| line.value.take_if(|_| line.served == ticket)).await;
         Turn { value, turns: self, host: task.host }
     }
 }

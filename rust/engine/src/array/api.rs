@@ -2,8 +2,8 @@
 //! [`Array::status`].
 
 use super::{Array, FIRST_LANE, FIRST_WORKER, FOREMAN, RECORDER, SYNCER, TRIMMER, WORKERS};
-use crate::host::{DiskId, DiskMask, Extent, Host, IoFailed, Request, RequestKind, TaskId, Ticket};
 use crate::host::CALLER;
+use crate::host::{DiskId, DiskMask, Extent, Host, IoFailed, Request, RequestKind, TaskId, Ticket};
 use crate::sync::Task;
 
 /// Stands for a request in flight, which a change of layout or members must wait for.
@@ -63,7 +63,9 @@ impl<H: Host> Array<H> {
             TRIMMER => self.run_trimmer(task).await,
             FOREMAN => self.run_foreman(task).await,
             FIRST_LANE.. => self.run_lane(task, usize::from(id - FIRST_LANE)).await,
-            FIRST_WORKER.. if usize::from(id - FIRST_WORKER) < WORKERS => self.run_worker(task).await,
+            FIRST_WORKER.. if usize::from(id - FIRST_WORKER) < WORKERS => {
+                self.run_worker(task).await
+            }
             _ => {}
         }
     }
@@ -104,4 +106,14 @@ impl<H: Host> Array<H> {
     pub(super) fn as_task(&self, id: TaskId) -> Task<'_, H> {
         Task { host: &self.host, id }
     }
+}
+
+/// Fails to compile unless a host may run the engine's futures on any thread.
+#[allow(dead_code, reason = "checked when compiling")]
+fn futures_are_send<H: Host>(array: &Array<H>, host: H, setup: &crate::control::Setup) {
+    fn check(_: impl Send) {}
+    check(array.task(CALLER));
+    check(array.close());
+    check(array.command(crate::control::Message::Report, &mut crate::text::Text::<1>::default()));
+    check(Array::open(host, 0, setup));
 }

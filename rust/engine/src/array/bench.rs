@@ -43,7 +43,8 @@ impl Slots {
 
     /// Makes `slot` another name for `other`.
     pub fn alias(&mut self, slot: usize, other: usize) {
-        if let Some((other, first)) = self.firsts.get(other).copied().zip(self.firsts.get_mut(slot)) {
+        if let Some((other, first)) = self.firsts.get(other).copied().zip(self.firsts.get_mut(slot))
+        {
             *first = other;
         }
     }
@@ -58,7 +59,8 @@ impl Slots {
     /// The page of `slot` for the `index`th of the planes.
     #[inline]
     pub fn page(&self, slot: usize, index: usize) -> PageId {
-        let page = self.firsts.get(slot).and_then(|&first| self.pages.get(usize::from(first) + index));
+        let page =
+            self.firsts.get(slot).and_then(|&first| self.pages.get(usize::from(first) + index));
         page.copied().unwrap_or(SINK)
     }
 }
@@ -73,7 +75,12 @@ impl Xors {
     }
 
     #[inline]
-    pub fn add(&mut self, host: &impl Host, target: PageId, sources: impl ExactSizeIterator<Item = PageId>) {
+    pub fn add(
+        &mut self,
+        host: &impl Host,
+        target: PageId,
+        sources: impl ExactSizeIterator<Item = PageId>,
+    ) {
         if self.0.len() + sources.len() + 2 > self.0.capacity() {
             self.run(host);
         }
@@ -236,7 +243,9 @@ impl Bench {
             return false;
         }
         let state = |position| (self.touched.has(position), self.whole.has(position));
-        let is_alike = |plane| (0..data.len()).all(|at| state(at * planes + plane) == state(at * planes + first));
+        let is_alike = |plane| {
+            (0..data.len()).all(|at| state(at * planes + plane) == state(at * planes + first))
+        };
         let end = (first + 1..limit).find(|&plane| !is_alike(plane)).unwrap_or(limit);
         self.slots.planes = first as u32..end as u32;
         self.wanted.clear();

@@ -80,7 +80,8 @@ impl<H: Host> Array<H> {
                 if self.syncs.stirred.get() != 0 && deadline_ms.is_none() {
                     deadline_ms = Some(self.host.now_ms() + PERIOD_MS);
                 }
-                let periodic = deadline_ms.take_if(|&mut deadline_ms| task.is_due(deadline_ms)).is_some();
+                let periodic =
+                    deadline_ms.take_if(|&mut deadline_ms| task.is_due(deadline_ms)).is_some();
                 let checkpoint = core::mem::take(&mut wishes.checkpoint) || periodic;
                 let any = checkpoint || !wishes.flushes.is_empty();
                 any.then(|| (core::mem::take(&mut wishes.flushes), checkpoint, periodic))
@@ -142,7 +143,12 @@ impl<H: Host> Array<H> {
 
     /// A set bit vouches for its stripe, so pages are copied, then the members flushed, and only
     /// then the copies written. Tells whether there were any.
-    async fn save_written(&self, task: Task<'_, H>, desk: &mut Desk, map: &StoredMap) -> Outcome<bool> {
+    async fn save_written(
+        &self,
+        task: Task<'_, H>,
+        desk: &mut Desk,
+        map: &StoredMap,
+    ) -> Outcome<bool> {
         let mut numbers = [0u16; CHUNK_PAGES];
         let mut next = 0;
         loop {
@@ -167,7 +173,9 @@ impl<H: Host> Array<H> {
     /// starts I/O again. If the array has failed it stays dirty, and that start replays the log.
     pub(super) async fn shut_down(&self, task: Task<'_, H>) {
         let running = !self.read_only && self.members.with(|members| members.roster.dirty);
-        let saved = running && self.checkpoint(task).await.is_ok() && self.sweep_intent(task, true).await.is_ok();
+        let saved = running
+            && self.checkpoint(task).await.is_ok()
+            && self.sweep_intent(task, true).await.is_ok();
         let checkpointing = self.checkpointing.take(task).await;
         let mut desk = self.desk.take(task).await;
         if saved {

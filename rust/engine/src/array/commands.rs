@@ -36,10 +36,16 @@ impl<H: Host> Array<H> {
             Message::Reshape(reshape) => self.start_reshape(task, &reshape).await?,
             Message::Pause => self.pause(task).await?,
             Message::Resume => self.set("jobs resumed", |settings| settings.paused = false),
-            Message::Throttle(rate) => self.set("throttle changed", |settings| settings.throttle_bytes = rate),
-            Message::RebuildReads(reads) => self.set("rebuild reads changed", |settings| settings.rebuild_reads = reads),
+            Message::Throttle(rate) => {
+                self.set("throttle changed", |settings| settings.throttle_bytes = rate)
+            }
+            Message::RebuildReads(reads) => {
+                self.set("rebuild reads changed", |settings| settings.rebuild_reads = reads)
+            }
             Message::Consistency(mode) => {
-                self.set(format_args!("consistency is now {}", mode.word()), |settings| settings.consistency = mode);
+                self.set(format_args!("consistency is now {}", mode.word()), |settings| {
+                    settings.consistency = mode
+                });
                 let _control = self.control.take(task).await;
                 self.leave_log(task).await?;
             }
@@ -61,19 +67,35 @@ impl<H: Host> Array<H> {
 
     /// The seat of `disk`.
     pub(super) fn member(&self, disk: DiskId) -> Result<(usize, Seat)> {
-        let found = self.members.with(|members| members.find(disk)).map(|(number, seat, _)| (number, seat));
-        found.ok_or_else(|| error!(Invalid, "not a member", "{} is not in this array", self.host.disk(disk).name))
+        let found =
+            self.members.with(|members| members.find(disk)).map(|(number, seat, _)| (number, seat));
+        found.ok_or_else(|| {
+            error!(Invalid, "not a member", "{} is not in this array", self.host.disk(disk).name)
+        })
     }
 
     async fn fail(&self, task: Task<'_, H>, disk: DiskId) -> Result<()> {
         let (_, seat) = self.member(disk)?;
         let role = seat.role.filter(|_| seat.state == SeatState::Active).map_or(0, bit);
         let (affordable, resync) = self.members.with(|members| {
-            (members.margin(members.access.readable_roles & !role).is_some(), members.access.distrust)
+            (
+                members.margin(members.access.readable_roles & !role).is_some(),
+                members.access.distrust,
+            )
         });
         let name = self.host.disk(disk).name;
-        ensure!(affordable, Busy, "the array cannot do without it", "failing {name} would stop the array");
-        ensure!(role == 0 || !resync, Busy, "a resync is running", "the data of {name} cannot be rebuilt until it ends");
+        ensure!(
+            affordable,
+            Busy,
+            "the array cannot do without it",
+            "failing {name} would stop the array"
+        );
+        ensure!(
+            role == 0 || !resync,
+            Busy,
+            "a resync is running",
+            "the data of {name} cannot be rebuilt until it ends"
+        );
         // With nothing unflushed, a member that returns has only later writes to catch up on.
         self.checkpoint(task).await?;
         self.evict(bit(disk), "was failed on request");
@@ -84,7 +106,12 @@ impl<H: Host> Array<H> {
         let _control = self.control.take(task).await;
         let (number, seat) = self.member(disk)?;
         let name = self.host.disk(disk).name;
-        ensure!(!seat.state.is_written(), Busy, "the member is in use", "replace {name}, or fail it first");
+        ensure!(
+            !seat.state.is_written(),
+            Busy,
+            "the member is in use",
+            "replace {name}, or fail it first"
+        );
         self.change(|members| {
             // A failed member keeps its seat, so that it can return and catch up.
             members.put(number, Some(seat).filter(|seat| seat.role.is_some()), None);
@@ -94,14 +121,22 @@ impl<H: Host> Array<H> {
         Ok(self.release_leavers(task, wiped).await?)
     }
 
-    async fn add(&self, task: Task<'_, H>, disk: DiskId, replaces: Option<DiskId>, force: bool) -> Result<()> {
+    async fn add(
+        &self,
+        task: Task<'_, H>,
+        disk: DiskId,
+        replaces: Option<DiskId>,
+        force: bool,
+    ) -> Result<()> {
         let _control = self.control.take(task).await;
         let mut newcomer = self.vet(task, disk, force).await?;
         let role = match replaces {
             Some(old) => Some(self.role_to_replace(old)?),
             None => self.members.with(|members| role_to_fill(members, disk, newcomer.returning)),
         };
-        let own_role = newcomer.returning.and_then(|number| self.members.with(|members| (*members.roster.seats.get(number)?)?.role));
+        let own_role = newcomer.returning.and_then(|number| {
+            self.members.with(|members| (*members.roster.seats.get(number)?)?.role)
+        });
         newcomer.returning = newcomer.returning.filter(|_| own_role == role);
         self.join(task, newcomer, role).await?;
         let what = match (role, newcomer.returning, replaces) {
@@ -117,8 +152,11 @@ impl<H: Host> Array<H> {
     fn role_to_replace(&self, old: DiskId) -> Result<Role> {
         let name = self.host.disk(old).name;
         let role = self.member(old)?.1.role;
-        let role = role.ok_or_else(|| error!(Invalid, "nothing to replace", "{name} holds no data; remove it"))?;
-        let filling = self.members.with(|members| members.roster.roles_where(SeatState::is_filling));
+        let role = role.ok_or_else(|| {
+            error!(Invalid, "nothing to replace", "{name} holds no data; remove it")
+        })?;
+        let filling =
+            self.members.with(|members| members.roster.roles_where(SeatState::is_filling));
         ensure!(filling & bit(role) == 0, Busy, "already being replaced or rebuilt", "{name}");
         Ok(role)
     }
@@ -127,8 +165,14 @@ impl<H: Host> Array<H> {
         let _control = self.control.take(task).await;
         self.check_idle()?;
         let margin = self.members.with(|members| members.margin(members.access.readable_roles));
-        ensure!(margin > Some(0), Busy, "no redundancy is left to check", "replace the missing members first");
-        self.progress.with(|progress| (progress.scrub, progress.tally) = (0, ScrubTally::default()));
+        ensure!(
+            margin > Some(0),
+            Busy,
+            "no redundancy is left to check",
+            "replace the missing members first"
+        );
+        self.progress
+            .with(|progress| (progress.scrub, progress.tally) = (0, ScrubTally::default()));
         self.checkpoint(task).await?;
         self.change(|members| members.roster.scrub = Some(Scrub { repair }));
         self.host.log(Level::Notice, format_args!("scrub started"));
@@ -137,7 +181,11 @@ impl<H: Host> Array<H> {
 
     async fn cancel_scrub(&self, task: Task<'_, H>) -> Result<()> {
         let _control = self.control.take(task).await;
-        ensure!(self.members.with(|members| members.roster.scrub.is_some()), Invalid, "no scrub is running");
+        ensure!(
+            self.members.with(|members| members.roster.scrub.is_some()),
+            Invalid,
+            "no scrub is running"
+        );
         self.change(|members| {
             members.roster.scrub = None;
             members.roster.last_job = Some((JobKind::Scrub, JobEnd::Cancelled));
@@ -148,7 +196,9 @@ impl<H: Host> Array<H> {
 
     pub(super) fn check_idle(&self) -> Result<()> {
         match self.members.with(|members| members.job()) {
-            Some(job) => Err(error!(Busy, "another job is running", "wait for the {} to end", job.word())),
+            Some(job) => {
+                Err(error!(Busy, "another job is running", "wait for the {} to end", job.word()))
+            }
             None => Ok(()),
         }
     }
@@ -157,7 +207,8 @@ impl<H: Host> Array<H> {
 /// The role that an added device takes: the one it had if that is vacant, else any vacant one.
 fn role_to_fill(members: &Members, disk: DiskId, returning: Option<usize>) -> Option<Role> {
     let old_seat = returning.and_then(|number| *members.roster.seats.get(number)?);
-    let own = old_seat.or_else(|| members.find(disk).map(|(_, seat, _)| seat)).and_then(|seat| seat.role);
+    let own =
+        old_seat.or_else(|| members.find(disk).map(|(_, seat, _)| seat)).and_then(|seat| seat.role);
     own.filter(|&role| members.vacant_roles() & bit(role) != 0).or_else(|| members.neediest_role())
 }
 
@@ -165,7 +216,8 @@ impl Members {
     /// A vacant role, and if possible not one whose own member is here and may be added again.
     pub fn neediest_role(&self) -> Option<Role> {
         let waiting = self.present().filter(|(_, seat, device)| seat.may_catch_up && device.stale);
-        let waiting = waiting.filter_map(|(_, seat, _)| seat.role).fold(0, |roles, role| roles | bit(role));
+        let waiting =
+            waiting.filter_map(|(_, seat, _)| seat.role).fold(0, |roles, role| roles | bit(role));
         let vacant = self.vacant_roles();
         ones(vacant & !waiting).chain(ones(vacant)).next().map(|role| role as Role)
     }

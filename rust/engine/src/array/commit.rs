@@ -63,7 +63,8 @@ impl<H: Host> Array<H> {
     pub(super) async fn run_recorder(&self, task: Task<'_, H>) {
         loop {
             let has_work = |members: &mut Members| {
-                (!members.access.failed && (!members.is_recorded() || members.intent.has_wanted())).then_some(())
+                (!members.access.failed && (!members.is_recorded() || members.intent.has_wanted()))
+                    .then_some(())
             };
             self.members.until(task.id, has_work).await;
             let mut desk = self.desk.take(task).await;
@@ -86,7 +87,8 @@ impl<H: Host> Array<H> {
             desk.flushing.union_with(recent);
             recent.clear();
         });
-        let (disks, whole) = self.members.with(|members| (members.access.written_disks, members.is_whole()));
+        let (disks, whole) =
+            self.members.with(|members| (members.access.written_disks, members.is_whole()));
         if !whole {
             self.maps.changed.add_all(&desk.flushing);
         }
@@ -111,14 +113,18 @@ impl<H: Host> Array<H> {
             };
             let Some(changes) = self.members.until(task.id, pending).await? else { return Ok(()) };
             self.try_flush(task, desk).await;
-            let unchanged = |members: &mut Members| (members.changes == changes).then(|| snapshot(members, desk));
+            let unchanged = |members: &mut Members| {
+                (members.changes == changes).then(|| snapshot(members, desk))
+            };
             if self.members.with(unchanged).is_none() {
                 continue;
             }
             // Two rounds, one for each end, so that a whole copy always remains. They also pass
             // any generation that an interrupted commit left on a member that is now absent.
             let floor = desk.generation + 1;
-            if self.write_round(task, desk, desk.floor).await && self.write_round(task, desk, floor).await {
+            if self.write_round(task, desk, desk.floor).await
+                && self.write_round(task, desk, floor).await
+            {
                 desk.floor = floor;
                 self.members.update(&self.host, |members| {
                     members.recorded = changes;
@@ -131,8 +137,12 @@ impl<H: Host> Array<H> {
     /// Writes the next generation to the older end of each member. Tells whether all took it.
     async fn write_round(&self, task: Task<'_, H>, desk: &mut Desk, floor: u64) -> bool {
         desk.generation += 1;
-        let disks = self.members.with(|members| members.disks_where(|seat| seat.state != SeatState::Failed));
-        let seats = || ones(disks).filter_map(|disk| self.members.with(|members| members.find(disk as DiskId)));
+        let disks = self
+            .members
+            .with(|members| members.disks_where(|seat| seat.state != SeatState::Failed));
+        let seats = || {
+            ones(disks).filter_map(|disk| self.members.with(|members| members.find(disk as DiskId)))
+        };
         let (body, area_pages) = (desk.body.bytes(), self.frame.area_pages);
         let body_hash = xxh64(body, 0);
         for (_, seat, device) in seats() {
@@ -148,10 +158,16 @@ impl<H: Host> Array<H> {
             };
             let pages = pages::of_disk(&HEADERS, device.disk);
             self.fill_pages(pages, &header.encode());
-            task.start(device.disk, IoKind::WriteDurable, device.older_end.header_page(device.pages), pages);
+            task.start(
+                device.disk,
+                IoKind::WriteDurable,
+                device.older_end.header_page(device.pages),
+                pages,
+            );
         }
         let mut failures = 0;
-        for (first, chunk) in (0..).step_by(CHUNK_PAGES).zip(body.chunks(CHUNK_PAGES * PAGE_BYTES)) {
+        for (first, chunk) in (0..).step_by(CHUNK_PAGES).zip(body.chunks(CHUNK_PAGES * PAGE_BYTES))
+        {
             let sheets = pages::first(&SHEETS, chunk.len().div_ceil(PAGE_BYTES));
             self.fill_pages(sheets, chunk);
             for (_, _, device) in seats() {
@@ -161,7 +177,8 @@ impl<H: Host> Array<H> {
             failures |= task.failures().await;
         }
         self.members.with(|members| {
-            let written = members.devices.iter_mut().flatten().filter(|device| disks >> device.disk & 1 != 0);
+            let written =
+                members.devices.iter_mut().flatten().filter(|device| disks >> device.disk & 1 != 0);
             written.for_each(|device| device.older_end = device.older_end.other());
         });
         self.evict(failures, "failed a write");

@@ -48,7 +48,12 @@ impl From<IoFailed> for Fault {
 impl<H: Host> Array<H> {
     /// Plans for `goal`, takes the pages, reads and decodes. Cells in `bench.bad` are avoided, and
     /// those that fail are added to it. The pages are held until [`Self::release`], even on failure.
-    pub(super) async fn fetch(&self, task: Task<'_, H>, bench: &mut Bench, goal: Goal) -> Result<(), Fault> {
+    pub(super) async fn fetch(
+        &self,
+        task: Task<'_, H>,
+        bench: &mut Bench,
+        goal: Goal,
+    ) -> Result<(), Fault> {
         loop {
             self.release(bench);
             self.plan(bench, goal)?;
@@ -97,7 +102,8 @@ impl<H: Host> Array<H> {
     }
 
     fn is_unsynced(&self, stripe: u32, row: u64) -> bool {
-        self.maps.intent.has(self.frame.region(row)) && stripe >= self.progress.with(|progress| progress.resync)
+        self.maps.intent.has(self.frame.region(row))
+            && stripe >= self.progress.with(|progress| progress.resync)
     }
 
     /// Tells whether there were any.
@@ -176,18 +182,28 @@ impl<H: Host> Array<H> {
         if self.fetch(task, bench, Goal::Read).await.is_err() {
             return false;
         }
-        let columns = bench.wanted.iter().fold(0, |columns, cell| columns | bit(cell / bench.code().rows()));
+        let columns =
+            bench.wanted.iter().fold(0, |columns, cell| columns | bit(cell / bench.code().rows()));
         let roles = ones(columns).filter_map(|column| bench.site.roles.get(column));
         for disk in roles.filter_map(|&role| bench.access.reader(role)) {
-            let (name, sector) = (self.host.disk(disk).name, (self.frame.data_page() + bench.site.first_row) * 8);
-            self.host.log(Level::Detail, format_args!("{name} failed a read near sector {sector}; rewriting from parity"));
+            let (name, sector) =
+                (self.host.disk(disk).name, (self.frame.data_page() + bench.site.first_row) * 8);
+            self.host.log(
+                Level::Detail,
+                format_args!("{name} failed a read near sector {sector}; rewriting from parity"),
+            );
         }
         self.restore(task, bench, DiskMask::MAX).await && bench.wanted == bench.bad
     }
 
     /// Writes the wanted cells, whose old content was fetched, to those of `disks` that hold them.
     /// This only makes members agree with what the stripe already means, so it needs no log.
-    pub(super) async fn restore(&self, task: Task<'_, H>, bench: &mut Bench, disks: DiskMask) -> bool {
+    pub(super) async fn restore(
+        &self,
+        task: Task<'_, H>,
+        bench: &mut Bench,
+        disks: DiskMask,
+    ) -> bool {
         let Bench { puts, site, slots, wanted, .. } = bench;
         puts.clear();
         wanted.iter().for_each(|cell| Bench::put(puts, site, slots, cell, cell));
@@ -204,7 +220,9 @@ fn choose_decoder(bench: &mut Bench, goal: Goal) {
     let usual = bench.bad.is_empty();
     if usual && matches!(goal, Goal::Rebuild) && columns.is_power_of_two() {
         let plans = bench.side.rebuild_plans.with(|plans| plans.clone());
-        if let Some(plan) = plans.as_ref().and_then(|plans| plans.get(columns.trailing_zeros() as usize)) {
+        if let Some(plan) =
+            plans.as_ref().and_then(|plans| plans.get(columns.trailing_zeros() as usize))
+        {
             bench.decoder.copy_from(plan);
             bench.decoder_columns = None;
             return;

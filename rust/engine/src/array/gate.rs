@@ -26,7 +26,10 @@ pub enum Fence {
     None,
     All,
     /// Those whose data belongs in these stripes of the migration's layout; reads only if so said.
-    Window { stripes: Range<u32>, reads: bool },
+    Window {
+        stripes: Range<u32>,
+        reads: bool,
+    },
 }
 
 struct Gate<H: Host> {
@@ -80,8 +83,13 @@ impl<H: Host> Gate<H> {
             Fence::None => false,
             Fence::All => true,
             Fence::Window { stripes, reads } => {
-                let place = self.view.next.as_ref().and_then(|next| next.layout.locate(sector / PAGE_SECTORS));
-                (*reads || kind != RequestKind::Read) && place.is_some_and(|place| stripes.contains(&place.stripe))
+                let place = self
+                    .view
+                    .next
+                    .as_ref()
+                    .and_then(|next| next.layout.locate(sector / PAGE_SECTORS));
+                (*reads || kind != RequestKind::Read)
+                    && place.is_some_and(|place| stripes.contains(&place.stripe))
             }
         }
     }
@@ -90,8 +98,16 @@ impl<H: Host> Gate<H> {
 impl<H: Host> Gates<H> {
     pub fn new(view: &Shared<View>) -> Result<Self, NoMemory> {
         let gate = |number| {
-            let (fence, parked, pass) = (Fence::None, H::Queue::default(), Pass(number * COUNTER_STRIDE));
-            Lock::new(Gate { view: view.clone(), cursor: 0, fence, parked, pass, disks: [DiskId::MAX; 64] })
+            let (fence, parked, pass) =
+                (Fence::None, H::Queue::default(), Pass(number * COUNTER_STRIDE));
+            Lock::new(Gate {
+                view: view.clone(),
+                cursor: 0,
+                fence,
+                parked,
+                pass,
+                disks: [DiskId::MAX; 64],
+            })
         };
         Ok(Self {
             gates: list::try_collect((0..GATES).map(gate))?,
@@ -141,11 +157,17 @@ impl<H: Host> Array<H> {
                 let piece = gate.piece(extent.sector, extent.sectors)?;
                 if extent.kind == RequestKind::Read {
                     let ticket = Ticket::default();
-                    return self.direct(gate, extent, &piece).or(Some(Route::Queued { sectors: piece.sectors, ticket }));
+                    return self
+                        .direct(gate, extent, &piece)
+                        .or(Some(Route::Queued { sectors: piece.sectors, ticket }));
                 }
-                let fills_to_end = piece.place.position + piece.sectors / PAGE_SECTORS as u32 >= piece.layout.stripe_data_pages();
+                let fills_to_end = piece.place.position + piece.sectors / PAGE_SECTORS as u32
+                    >= piece.layout.stripe_data_pages();
                 let streaming = self.streams.follow(extent, piece.sectors) && !fills_to_end;
-                Some(Route::Queued { sectors: piece.sectors, ticket: Ticket { streaming, ..Ticket::default() } })
+                Some(Route::Queued {
+                    sectors: piece.sectors,
+                    ticket: Ticket { streaming, ..Ticket::default() },
+                })
             })
         });
         route.unwrap_or(Route::Queued { sectors: extent.sectors, ticket: Ticket::default() })
@@ -154,15 +176,21 @@ impl<H: Host> Array<H> {
     #[inline]
     fn direct(&self, gate: &Gate<H>, extent: Extent, piece: &Piece<'_>) -> Option<Route> {
         let Piece { layout, place, .. } = *piece;
-        let plain = piece.is_written && self.overlay.is_empty() && self.hints.lost_ranges.get() == 0;
+        let plain =
+            piece.is_written && self.overlay.is_empty() && self.hints.lost_ranges.get() == 0;
         if !plain || gate.stops(extent.sector, RequestKind::Read) {
             return None;
         }
         let within = extent.sector % PAGE_SECTORS;
-        let sectors = piece.sectors.min(layout.reach(place.position) * PAGE_SECTORS as u32 - within as u32);
+        let sectors =
+            piece.sectors.min(layout.reach(place.position) * PAGE_SECTORS as u32 - within as u32);
         if sectors < piece.sectors {
             // A lane merges short cells into long reads, and decodes from cells that it reads anyway.
-            let run_pages = if layout.order == Order::Strip { layout.strip_pages() } else { layout.element_pages };
+            let run_pages = if layout.order == Order::Strip {
+                layout.strip_pages()
+            } else {
+                layout.element_pages
+            };
             let is_long = piece.sectors > 2 * run_pages * PAGE_SECTORS as u32;
             if run_pages < 4 || is_long && self.hints.degraded.get() != 0 {
                 return None;
@@ -185,7 +213,9 @@ impl<H: Host> Array<H> {
             if ticket.done_sectors >= extent.sectors {
                 return self.finish(request);
             }
-            let Some(gate) = self.gates.of(sector) else { return self.host.complete(request, Err(IoFailed)) };
+            let Some(gate) = self.gates.of(sector) else {
+                return self.host.complete(request, Err(IoFailed));
+            };
             match gate.with(|gate| self.next_step(gate, request, sector)) {
                 Step::Lane(request) => return self.send_to_lane(request),
                 Step::Trim(request) => return self.send_to_trimmer(request),
@@ -196,14 +226,22 @@ impl<H: Host> Array<H> {
                     if extent.kind == RequestKind::Read {
                         self.read_zeroes(&mut request, ticket.done_sectors, sectors);
                     }
-                    request.set_ticket(Ticket { done_sectors: ticket.done_sectors + sectors, ..ticket });
+                    request.set_ticket(Ticket {
+                        done_sectors: ticket.done_sectors + sectors,
+                        ..ticket
+                    });
                 }
             }
         }
     }
 
     #[inline]
-    fn next_step(&self, gate: &mut Gate<H>, mut request: H::Request, sector: u64) -> Step<H::Request> {
+    fn next_step(
+        &self,
+        gate: &mut Gate<H>,
+        mut request: H::Request,
+        sector: u64,
+    ) -> Step<H::Request> {
         let (extent, ticket) = (request.extent(), request.ticket());
         if gate.stops(sector, extent.kind) {
             gate.parked.push(request);
@@ -221,7 +259,11 @@ impl<H: Host> Array<H> {
             // No stripe could be freed, and zeroing all free space at each trim would only wear.
             return Step::End(request, Ok(()));
         }
-        if !trims && !piece.is_written && extent.kind != RequestKind::Write && self.hints.lost_ranges.get() == 0 {
+        if !trims
+            && !piece.is_written
+            && extent.kind != RequestKind::Write
+            && self.hints.lost_ranges.get() == 0
+        {
             return Step::Blank(request, piece.sectors);
         }
         request.set_ticket(Ticket {
@@ -232,7 +274,11 @@ impl<H: Host> Array<H> {
             pass: self.gates.enter(gate.pass).0,
             ..ticket
         });
-        if trims { Step::Trim(request) } else { Step::Lane(request) }
+        if trims {
+            Step::Trim(request)
+        } else {
+            Step::Lane(request)
+        }
     }
 
     pub(super) fn read_zeroes(&self, request: &mut H::Request, done_sectors: u32, sectors: u32) {
@@ -240,7 +286,10 @@ impl<H: Host> Array<H> {
         let end = start + sectors as usize * SECTOR_BYTES;
         for request_offset in (start..end).step_by(MAX_IO_PAGES * PAGE_BYTES) {
             let bytes = (end - request_offset).min(MAX_IO_PAGES * PAGE_BYTES);
-            self.host.copy_to_request(request, Transfer { request_offset, pages: &ZEROES, page_offset: 0, bytes });
+            self.host.copy_to_request(
+                request,
+                Transfer { request_offset, pages: &ZEROES, page_offset: 0, bytes },
+            );
         }
     }
 
@@ -252,7 +301,10 @@ impl<H: Host> Array<H> {
         if outcome.is_err() {
             return self.host.complete(request, outcome);
         }
-        request.set_ticket(Ticket { done_sectors: ticket.done_sectors + ticket.piece_sectors, ..ticket });
+        request.set_ticket(Ticket {
+            done_sectors: ticket.done_sectors + ticket.piece_sectors,
+            ..ticket
+        });
         self.route(request);
     }
 
@@ -275,7 +327,7 @@ impl<H: Host> Array<H> {
         });
         let waiter = u64::from(task.id) + 1;
         self.gates.drainer.add(waiter);
-        let is_idle = |pass| self.gates.in_flight.get(pass).is_none_or(|count| count.get() == 0);
+        let is_idle = |pass: usize| self.gates.in_flight.get(pass).is_none_or(|count| count.get() == 0);
         until(|| crate::bits::ones(old).all(is_idle).then_some(())).await;
         self.gates.drainer.set(0);
     }

@@ -48,7 +48,11 @@ impl Intent {
 
     fn count(&mut self, odd: bool) -> &mut usize {
         let [even_count, odd_count] = &mut self.in_flight;
-        if odd { odd_count } else { even_count }
+        if odd {
+            odd_count
+        } else {
+            even_count
+        }
     }
 }
 
@@ -62,14 +66,19 @@ pub enum Clearance {
 
 impl<H: Host> Array<H> {
     /// Waits until the roster is recorded and, for an overwrite at `row`, is safe from a crash.
-    pub(super) async fn clear_write(&self, task: Task<'_, H>, overwrites: Option<u64>) -> Outcome<Clearance> {
+    pub(super) async fn clear_write(
+        &self,
+        task: Task<'_, H>,
+        overwrites: Option<u64>,
+    ) -> Outcome<Clearance> {
         self.stir();
         if self.hints.is_logging() {
             return Ok(Clearance::Logged);
         }
         let region = overwrites.map(|row| self.frame.region(row));
         loop {
-            let cleared = self.members.until(task.id, |members| self.try_clear(members, region)).await;
+            let cleared =
+                self.members.until(task.id, |members| self.try_clear(members, region)).await;
             match cleared {
                 Some(outcome) => return outcome,
                 None => self.activate(),
@@ -78,7 +87,11 @@ impl<H: Host> Array<H> {
     }
 
     /// `None` to wait, and `Some(None)` if the array must first be activated.
-    fn try_clear(&self, members: &mut Members, region: Option<usize>) -> Option<Option<Outcome<Clearance>>> {
+    fn try_clear(
+        &self,
+        members: &mut Members,
+        region: Option<usize>,
+    ) -> Option<Option<Outcome<Clearance>>> {
         if members.access.failed {
             return Some(Some(Err(IoFailed)));
         }

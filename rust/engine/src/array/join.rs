@@ -27,7 +27,12 @@ impl<H: Host> Array<H> {
     }
 
     /// Refuses a device that is in use, does not fit or, unless forced, holds another array.
-    pub(super) async fn vet(&self, task: Task<'_, H>, disk: DiskId, force: bool) -> Result<Newcomer> {
+    pub(super) async fn vet(
+        &self,
+        task: Task<'_, H>,
+        disk: DiskId,
+        force: bool,
+    ) -> Result<Newcomer> {
         let name = self.host.disk(disk).name;
         let in_use = self.members.with(|members| members.access.written_disks) & bit(disk) != 0;
         ensure!(!in_use, Invalid, "already a member", "{name} is in use in this array");
@@ -40,21 +45,37 @@ impl<H: Host> Array<H> {
             Probe::Member(found) if found.header.array == self.id => {
                 let seat = |members: &mut Members| {
                     let (number, seat) = members.roster.find(found.header.member)?;
-                    let in_step = (seat.absence.floor..seat.absence.left).contains(&found.header.generation);
-                    (seat.state == SeatState::Failed && seat.may_catch_up && seat.role.is_some() && in_step).then_some(number)
+                    let in_step =
+                        (seat.absence.floor..seat.absence.left).contains(&found.header.generation);
+                    (seat.state == SeatState::Failed
+                        && seat.may_catch_up
+                        && seat.role.is_some()
+                        && in_step)
+                        .then_some(number)
                 };
                 (self.members.with(seat), found.older_end)
             }
             Probe::Member(_) | Probe::Newer(_) if !force => {
-                return Err(error!(Invalid, "device belongs to another array", "{name}; force it to overwrite that"));
+                return Err(error!(
+                    Invalid,
+                    "device belongs to another array", "{name}; force it to overwrite that"
+                ));
             }
             _ => (None, End::Front),
         };
-        Ok(Newcomer { device: Device::new(&self.host, Seated { disk, older_end }, self.frame.block_bytes), returning })
+        Ok(Newcomer {
+            device: Device::new(&self.host, Seated { disk, older_end }, self.frame.block_bytes),
+            returning,
+        })
     }
 
     /// Seats a device, to be filled for `role` or, without one, as a spare.
-    pub(super) async fn join(&self, task: Task<'_, H>, newcomer: Newcomer, role: Option<Role>) -> Result<()> {
+    pub(super) async fn join(
+        &self,
+        task: Task<'_, H>,
+        newcomer: Newcomer,
+        role: Option<Role>,
+    ) -> Result<()> {
         let Newcomer { device, returning } = newcomer;
         let number = match returning {
             Some(number) => number,
@@ -69,7 +90,8 @@ impl<H: Host> Array<H> {
         self.equip(task, &mut desk, &self.view(), newcomer).await?;
         let member = self.host.random();
         self.change(|members| {
-            let seat = match (returning.and_then(|number| *members.roster.seats.get(number)?), role) {
+            let seat = match (returning.and_then(|number| *members.roster.seats.get(number)?), role)
+            {
                 (Some(old), _) => Seat::new(old.member, old.role, SeatState::CatchingUp),
                 (None, Some(_)) => Seat::new(member, role, SeatState::Rebuilding),
                 (None, None) => Seat::new(member, None, SeatState::Spare),
@@ -87,22 +109,43 @@ impl<H: Host> Array<H> {
     /// The seat that `disk` has, or else a free one that is not among `taken`.
     pub(super) fn free_seat(&self, disk: DiskId, taken: u64) -> Result<usize> {
         let seat = self.members.with(|members| {
-            let is_empty = |number: usize| taken & bit(number) == 0 && members.devices.get(number).is_some_and(Option::is_none);
+            let is_empty = |number: usize| {
+                taken & bit(number) == 0 && members.devices.get(number).is_some_and(Option::is_none)
+            };
             let holds = |number: usize| members.roster.seats.get(number).copied().flatten();
             let own = members.find(disk).map(|(number, ..)| number);
-            own.or_else(|| (0..MAX_DISKS).find(|&number| is_empty(number) && holds(number).is_none()))
-                .or_else(|| (0..MAX_DISKS).find(|&number| is_empty(number) && holds(number).is_some_and(|seat| seat.role.is_none())))
+            own.or_else(|| {
+                (0..MAX_DISKS).find(|&number| is_empty(number) && holds(number).is_none())
+            })
+            .or_else(|| {
+                (0..MAX_DISKS).find(|&number| {
+                    is_empty(number) && holds(number).is_some_and(|seat| seat.role.is_none())
+                })
+            })
         });
-        seat.ok_or_else(|| error!(Invalid, "too many members", "the limit is {MAX_DISKS}, spares included"))
+        seat.ok_or_else(|| {
+            error!(Invalid, "too many members", "the limit is {MAX_DISKS}, spares included")
+        })
     }
 
     /// Gives a device the maps, and rids a new one of whatever it claimed to be.
-    pub(super) async fn equip(&self, task: Task<'_, H>, desk: &mut Desk, view: &View, newcomer: Newcomer) -> Result<()> {
+    pub(super) async fn equip(
+        &self,
+        task: Task<'_, H>,
+        desk: &mut Desk,
+        view: &View,
+        newcomer: Newcomer,
+    ) -> Result<()> {
         let device = &newcomer.device;
         let mut failures = 0;
         if newcomer.returning.is_none() {
             for end in End::BOTH {
-                task.start(device.disk, IoKind::WriteDurable, end.first_page(device.pages, ZEROES.len() as u32), &ZEROES);
+                task.start(
+                    device.disk,
+                    IoKind::WriteDurable,
+                    end.first_page(device.pages, ZEROES.len() as u32),
+                    &ZEROES,
+                );
             }
             failures = task.failures().await;
         }
@@ -114,7 +157,13 @@ impl<H: Host> Array<H> {
     }
 
     /// Gives the failures.
-    pub(super) async fn copy_maps(&self, task: Task<'_, H>, desk: &mut Desk, view: &View, device: &Device) -> u64 {
+    pub(super) async fn copy_maps(
+        &self,
+        task: Task<'_, H>,
+        desk: &mut Desk,
+        view: &View,
+        device: &Device,
+    ) -> u64 {
         let mut failures = 0;
         for map in self.maps.stored() {
             failures |= self.copy_map(task, desk, map, device).await;
@@ -133,7 +182,9 @@ impl<H: Host> Array<H> {
         };
         let name = self.host.disk(disk).name;
         match promoted {
-            Ok(()) => self.host.log(Level::Notice, format_args!("spare {name} takes over; rebuild started")),
+            Ok(()) => self
+                .host
+                .log(Level::Notice, format_args!("spare {name} takes over; rebuild started")),
             Err(error) if error.cause == crate::error::Cause::NoMemory => task.sleep(1000).await,
             Err(error) => {
                 self.host.log(Level::Detail, format_args!("{error}"));
@@ -153,14 +204,22 @@ impl<H: Host> Array<H> {
         for disk in ones(leaving & wiped).map(|disk| disk as DiskId).filter(|_| recorded.is_ok()) {
             let pages = self.host.disk(disk).sectors / crate::host::PAGE_SECTORS;
             for end in End::BOTH {
-                task.start(disk, IoKind::WriteDurable, end.header_page(pages), crate::pages::first(&ZEROES, 1));
+                task.start(
+                    disk,
+                    IoKind::WriteDurable,
+                    end.header_page(pages),
+                    crate::pages::first(&ZEROES, 1),
+                );
             }
         }
         // One that keeps its header is known as stale by the roster.
         task.failures().await;
         self.members.with(|members| members.leaving &= !leaving);
         for disk in ones(leaving) {
-            self.host.log(Level::Notice, format_args!("{} has left the array", self.host.disk(disk as DiskId).name));
+            self.host.log(
+                Level::Notice,
+                format_args!("{} has left the array", self.host.disk(disk as DiskId).name),
+            );
         }
         recorded
     }
@@ -174,14 +233,21 @@ impl Members {
             let Some(mut old) = self.roster.seats.get(other).copied().flatten() else { continue };
             let held = self.devices.get(other).copied().flatten();
             if other == number {
-                self.leaving |= held.filter(|held| held.disk != device.disk).map_or(0, |held| bit(held.disk));
+                self.leaving |=
+                    held.filter(|held| held.disk != device.disk).map_or(0, |held| bit(held.disk));
                 continue;
             }
             let held = held.filter(|held| held.disk != device.disk);
             if old.state == SeatState::Failed && old.role == seat.role {
                 old.role = None;
             }
-            self.put(other, Some(old).filter(|old| held.is_some() || old.role.is_some() || old.state == SeatState::Spare), held);
+            self.put(
+                other,
+                Some(old).filter(|old| {
+                    held.is_some() || old.role.is_some() || old.state == SeatState::Spare
+                }),
+                held,
+            );
         }
         if let Some(tally) = &mut self.roster.last_scrub {
             tally.suspects &= !bit(number);

@@ -10,7 +10,9 @@ use super::puts::Puts;
 use super::{Array, Outcome};
 use crate::bits::{bit, ones};
 use crate::format::{Entry, Frame, Trailer};
-use crate::host::{DiskId, DiskMask, Host, IoFailed, IoKind, PageId, TaskId, MAX_DISKS, PAGE_BYTES, TASKS};
+use crate::host::{
+    DiskId, DiskMask, Host, IoFailed, IoKind, PageId, TaskId, MAX_DISKS, PAGE_BYTES, TASKS,
+};
 use crate::list::{self, List, NoMemory};
 use crate::pages::{self, TRAILERS, ZERO};
 use crate::sync::{until, Monitor, Task, Waiters};
@@ -82,8 +84,16 @@ struct Load {
 impl Batch {
     fn new(record_pages: usize) -> Result<Self, NoMemory> {
         let record = |_| {
-            let (entries, pages) = (List::with_capacity(record_pages)?, List::with_capacity(record_pages + 1)?);
-            Ok::<_, NoMemory>(Record { entries, pages, data_hash: 0, log_page: 0, seat: 0, write_bytes: 0 })
+            let (entries, pages) =
+                (List::with_capacity(record_pages)?, List::with_capacity(record_pages + 1)?);
+            Ok::<_, NoMemory>(Record {
+                entries,
+                pages,
+                data_hash: 0,
+                log_page: 0,
+                seat: 0,
+                write_bytes: 0,
+            })
         };
         let records = list::try_collect((0..MAX_DISKS).map(record))?;
         Ok(Self { records, sheet: list::filled(PAGE_BYTES, 0)?, ..Self::default() })
@@ -98,7 +108,8 @@ impl Batch {
     fn has_room(&self, load: &Load, access: &Access, limit: usize) -> bool {
         ones(load.roles).all(|role| {
             let size = load.sizes.get(role).map_or(0, |&size| usize::from(size));
-            let mut records = ones(access.writers(role as u8)).filter_map(|disk| self.records.get(disk));
+            let mut records =
+                ones(access.writers(role as u8)).filter_map(|disk| self.records.get(disk));
             records.all(|record| record.entries.len().max(record.pages.len()) + size <= limit)
         })
     }
@@ -111,7 +122,9 @@ impl Batch {
                 }
             }
         }
-        for (role, &hash) in ones(load.roles).filter_map(|role| Some((role, load.hashes.get(role)?))) {
+        for (role, &hash) in
+            ones(load.roles).filter_map(|role| Some((role, load.hashes.get(role)?)))
+        {
             let disks = access.writers(role as u8);
             self.disks |= disks;
             for disk in ones(disks) {
@@ -157,7 +170,9 @@ impl Load {
         let mut load = Self { hashes: [0; 64], sizes: [0; 64], roles: 0 };
         for (role, row, pages) in puts.iter() {
             let at = usize::from(role);
-            let Some((hash, size)) = load.hashes.get_mut(at).zip(load.sizes.get_mut(at)) else { continue };
+            let Some((hash, size)) = load.hashes.get_mut(at).zip(load.sizes.get_mut(at)) else {
+                continue;
+            };
             load.roles |= bit(role);
             for (entry, pages) in entries(row, pages) {
                 *size = size.saturating_add(if entry.zero { 1 } else { entry.pages });
@@ -182,7 +197,10 @@ impl Log {
     fn seal(&mut self, half_pages: u32) -> Option<(Batch, bool)> {
         self.idle.as_ref()?;
         let used = |disk: DiskId| self.used.get(usize::from(disk)).copied().unwrap_or(half_pages);
-        let full = self.open.involved().any(|(disk, record)| used(disk) + record.pages.len() as u32 >= half_pages);
+        let full = self
+            .open
+            .involved()
+            .any(|(disk, record)| used(disk) + record.pages.len() as u32 >= half_pages);
         if full {
             (self.tail >= self.half_first).then_some(())?;
             (self.in_second_half, self.half_first) = (!self.in_second_half, self.number);
@@ -216,7 +234,13 @@ impl Journal {
             broken: false,
         };
         let (logged, broken) = (Word::new(0), Word::new(0));
-        Ok(Self { log: Monitor::new(log)?, logged, broken, record_pages, half_pages: frame.log_pages / 2 })
+        Ok(Self {
+            log: Monitor::new(log)?,
+            logged,
+            broken,
+            record_pages,
+            half_pages: frame.log_pages / 2,
+        })
     }
 
     /// Starts the empty log at batch `number`.
@@ -267,7 +291,13 @@ impl Journal {
 impl<H: Host> Array<H> {
     /// Makes `puts` durable in the log, with the migration's `cursor` if that is not 0. Whatever
     /// the outcome, [`Journal::apply`] must follow.
-    pub(super) async fn log(&self, task: Task<'_, H>, puts: &Puts, access: &Access, cursor: u32) -> Outcome {
+    pub(super) async fn log(
+        &self,
+        task: Task<'_, H>,
+        puts: &Puts,
+        access: &Access,
+        cursor: u32,
+    ) -> Outcome {
         let journal = &self.journal;
         let load = Load::of(&self.host, puts);
         let join = |log: &mut Log| {
@@ -333,20 +363,32 @@ impl<H: Host> Array<H> {
         let mut seats = 0;
         let log_key = self.members.with(|members| {
             let mut seated = 0;
-            for (number, _, device) in members.present().filter(|(_, _, device)| batch.disks & bit(device.disk) != 0) {
+            for (number, _, device) in
+                members.present().filter(|(_, _, device)| batch.disks & bit(device.disk) != 0)
+            {
                 if let Some(record) = batch.records.get_mut(usize::from(device.disk)) {
                     (record.seat, record.write_bytes) = (number, device.write_bytes);
                 }
                 (seats, seated) = (seats | bit(number), seated | bit(device.disk));
             }
             // A member that has lost its seat since, as a replaced one does, gets no record.
-            batch.involved().filter(|(disk, _)| seated & bit(*disk) == 0).for_each(|(_, record)| record.write_bytes = 0);
+            batch
+                .involved()
+                .filter(|(disk, _)| seated & bit(*disk) == 0)
+                .for_each(|(_, record)| record.write_bytes = 0);
             members.roster.log_key
         });
         let (cursor, mut sheet) = (batch.cursor, core::mem::take(&mut batch.sheet));
         for (disk, record) in batch.involved().filter(|(_, record)| record.write_bytes > 0) {
             let (entries, pages) = (record.entries.len() as u16, record.pages.len() as u16);
-            let trailer = Trailer { batch: number, seats, data_hash: record.data_hash, cursor, entries, pages };
+            let trailer = Trailer {
+                batch: number,
+                seats,
+                data_hash: record.data_hash,
+                cursor,
+                entries,
+                pages,
+            };
             let seed = Trailer::seed(log_key, record.seat, record.log_page + u32::from(pages));
             let bytes = trailer.encode(&record.entries, seed, &mut sheet);
             for &page in pages::of_disk(&TRAILERS, disk) {
@@ -355,7 +397,13 @@ impl<H: Host> Array<H> {
                 let _ = record.pages.push_within_capacity(page);
             }
             let at = u64::from(self.frame.area_pages) + u64::from(record.log_page);
-            task.start_bytes(disk, IoKind::WriteDurable, at, &record.pages, bytes.next_multiple_of(record.write_bytes));
+            task.start_bytes(
+                disk,
+                IoKind::WriteDurable,
+                at,
+                &record.pages,
+                bytes.next_multiple_of(record.write_bytes),
+            );
         }
         batch.sheet = sheet;
     }

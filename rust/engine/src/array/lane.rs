@@ -59,7 +59,8 @@ pub struct Loan<'a, H: Host> {
 impl<H: Host> Loan<'_, H> {
     /// The bench of the layout on `side`, turned to `stripe`.
     pub fn bench(&mut self, side: u8, stripe: u32) -> Outcome<&mut Bench> {
-        let bench = self.kit.iter_mut().find(|bench| bench.side.layout.side() == side).ok_or(IoFailed)?;
+        let bench =
+            self.kit.iter_mut().find(|bench| bench.side.layout.side() == side).ok_or(IoFailed)?;
         bench.turn_to(stripe);
         Ok(bench)
     }
@@ -86,7 +87,8 @@ fn sectors(request: &impl Request) -> Range<u64> {
 /// Where that piece lies, in bytes of the stripe's data.
 fn stripe_bytes(request: &impl Request) -> Range<usize> {
     let ticket = request.ticket();
-    let start = ticket.position as usize * PAGE_BYTES + (sectors(request).start % PAGE_SECTORS) as usize * SECTOR_BYTES;
+    let start = ticket.position as usize * PAGE_BYTES
+        + (sectors(request).start % PAGE_SECTORS) as usize * SECTOR_BYTES;
     start..start + ticket.piece_sectors as usize * SECTOR_BYTES
 }
 
@@ -96,15 +98,23 @@ fn is_read(request: &impl Request) -> bool {
 
 fn touch(bench: &mut Bench, request: &impl Request) {
     let bytes = stripe_bytes(request);
-    (bytes.start / PAGE_BYTES..bytes.end.div_ceil(PAGE_BYTES)).for_each(|position| bench.touched.insert(position));
+    (bytes.start / PAGE_BYTES..bytes.end.div_ceil(PAGE_BYTES))
+        .for_each(|position| bench.touched.insert(position));
     if !is_read(request) {
-        (bytes.start.div_ceil(PAGE_BYTES)..bytes.end / PAGE_BYTES).for_each(|position| bench.whole.insert(position));
+        (bytes.start.div_ceil(PAGE_BYTES)..bytes.end / PAGE_BYTES)
+            .for_each(|position| bench.whole.insert(position));
     }
 }
 
 /// Calls `copy` for each stretch of `bytes` that the operation on `bench` covers. `bytes` are those
 /// of the request from `request_offset` on.
-fn transfers(bench: &mut Bench, bytes: Range<usize>, request_offset: usize, new: bool, mut copy: impl FnMut(Transfer<'_>)) {
+fn transfers(
+    bench: &mut Bench,
+    bytes: Range<usize>,
+    request_offset: usize,
+    new: bool,
+    mut copy: impl FnMut(Transfer<'_>),
+) {
     let (mut position, end) = (bytes.start / PAGE_BYTES, bytes.end.div_ceil(PAGE_BYTES));
     while position < end {
         let start = bytes.start.max(position * PAGE_BYTES);
@@ -133,7 +143,9 @@ impl<H: Host> Array<H> {
 
     #[inline]
     pub(super) fn send_to_lane(&self, request: H::Request) {
-        let Some(lane) = self.lane_of(request.ticket().stripe) else { return self.end_piece(request, Err(IoFailed)) };
+        let Some(lane) = self.lane_of(request.ticket().stripe) else {
+            return self.end_piece(request, Err(IoFailed));
+        };
         if !is_read(&request) {
             self.streams.write_began();
         }
@@ -144,7 +156,8 @@ impl<H: Host> Array<H> {
     pub(super) async fn borrow(&self, task: Task<'_, H>, stripe: u32) -> Outcome<Loan<'_, H>> {
         let lane = self.lane_of(stripe).ok_or(IoFailed)?;
         lane.with(|lane| lane.borrowers += 1);
-        let kit = lane.until(task.id, |lane| lane.kit.take().inspect(|_| lane.borrowers -= 1)).await;
+        let kit =
+            lane.until(task.id, |lane| lane.kit.take().inspect(|_| lane.borrowers -= 1)).await;
         Ok(Loan { kit, lane, host: &self.host })
     }
 
@@ -153,14 +166,18 @@ impl<H: Host> Array<H> {
         let mut batch = lane.with(|lane| core::mem::take(&mut lane.batch));
         loop {
             let start = |lane: &mut Lane<H>| {
-                let kit = (!lane.queue.is_empty() || !batch.is_empty()).then(|| lane.take_kit())??;
+                let kit =
+                    (!lane.queue.is_empty() || !batch.is_empty()).then(|| lane.take_kit())??;
                 lane.gather(&mut batch);
                 Some(kit)
             };
             let mut loan = Loan { kit: lane.until(task.id, start).await, lane, host: &self.host };
             let Some(ticket) = batch.first().map(|(first, _)| first.ticket()) else { continue };
             match loan.bench(ticket.side, ticket.stripe) {
-                Ok(bench) if !bench.side.is_written(ticket.stripe) && self.is_being_trimmed(ticket.stripe) => {
+                Ok(bench)
+                    if !bench.side.is_written(ticket.stripe)
+                        && self.is_being_trimmed(ticket.stripe) =>
+                {
                     drop(loan);
                     self.wait_for_trim(task, ticket.stripe).await;
                     continue;
@@ -189,15 +206,26 @@ impl<H: Host> Array<H> {
     }
 
     /// Holds a stream's partial stripe back while the rest of it is likely to come.
-    async fn await_neighbours(&self, task: Task<'_, H>, lane: &Monitor<Lane<H>>, batch: &mut List<Entry<H>>, bench: &Bench) {
+    async fn await_neighbours(
+        &self,
+        task: Task<'_, H>,
+        lane: &Monitor<Lane<H>>,
+        batch: &mut List<Entry<H>>,
+        bench: &Bench,
+    ) {
         let mut since_ms = None;
-        while batch.iter().all(|(request, _)| !is_read(request)) && batch.last().is_some_and(|(last, _)| last.ticket().streaming) {
-            let sectors: u64 = batch.iter().map(|(request, _)| u64::from(request.ticket().piece_sectors)).sum();
+        while batch.iter().all(|(request, _)| !is_read(request))
+            && batch.last().is_some_and(|(last, _)| last.ticket().streaming)
+        {
+            let sectors: u64 =
+                batch.iter().map(|(request, _)| u64::from(request.ticket().piece_sectors)).sum();
             if sectors >= u64::from(bench.side.layout.stripe_data_pages()) * PAGE_SECTORS {
                 return;
             }
-            let (count, since_ms) = (batch.len(), *since_ms.get_or_insert_with(|| self.host.now_ms()));
-            let has_news = || lane.test(task.id, |lane| (!lane.queue.is_empty()).then_some(())).is_some();
+            let (count, since_ms) =
+                (batch.len(), *since_ms.get_or_insert_with(|| self.host.now_ms()));
+            let has_news =
+                || lane.test(task.id, |lane| (!lane.queue.is_empty()).then_some(())).is_some();
             if !self.streams.linger(task, count, since_ms, has_news).await {
                 return;
             }
@@ -216,7 +244,11 @@ impl<H: Host> Array<H> {
         for (request, failed) in batch.iter_mut().filter(|(request, _)| is_read(request)) {
             *failed = self.is_lost(request);
             if !is_written {
-                self.read_zeroes(request, request.ticket().done_sectors, request.ticket().piece_sectors);
+                self.read_zeroes(
+                    request,
+                    request.ticket().done_sectors,
+                    request.ticket().piece_sectors,
+                );
             }
         }
         if !is_written || self.read(task, bench, batch).await.is_ok() {
@@ -228,7 +260,12 @@ impl<H: Host> Array<H> {
         }
     }
 
-    async fn read(&self, task: Task<'_, H>, bench: &mut Bench, batch: &mut [Entry<H>]) -> Result<(), Fault> {
+    async fn read(
+        &self,
+        task: Task<'_, H>,
+        bench: &mut Bench,
+        batch: &mut [Entry<H>],
+    ) -> Result<(), Fault> {
         let is_due = |(request, failed): &&mut Entry<H>| is_read(request) && !failed;
         bench.untouch();
         batch.iter_mut().filter(is_due).for_each(|(request, _)| touch(bench, request));
@@ -241,7 +278,9 @@ impl<H: Host> Array<H> {
             let outcome = self.fetch(task, bench, Goal::Read).await;
             for (request, _) in batch.iter_mut().filter(is_due).filter(|_| outcome.is_ok()) {
                 let offset = request.ticket().done_sectors as usize * SECTOR_BYTES;
-                transfers(bench, stripe_bytes(request), offset, false, |transfer| self.host.copy_to_request(request, transfer));
+                transfers(bench, stripe_bytes(request), offset, false, |transfer| {
+                    self.host.copy_to_request(request, transfer)
+                });
             }
             self.tidy(task, bench).await;
             outcome?;
@@ -255,16 +294,21 @@ impl<H: Host> Array<H> {
             return;
         }
         for entry in batch.iter_mut().filter(|(request, _)| !is_read(request)) {
-            entry.1 = count == 1 || self.write(task, bench, core::slice::from_ref(entry)).await.is_err();
+            entry.1 =
+                count == 1 || self.write(task, bench, core::slice::from_ref(entry)).await.is_err();
         }
     }
 
     async fn write(&self, task: Task<'_, H>, bench: &mut Bench, batch: &[Entry<H>]) -> Outcome {
-        let writes = || batch.iter().map(|(request, _)| request).filter(|request| !is_read(*request));
+        let writes =
+            || batch.iter().map(|(request, _)| request).filter(|request| !is_read(*request));
         bench.untouch();
         writes().for_each(|request| touch(bench, request));
         let fresh = !bench.side.is_written(bench.site.stripe);
-        self.write_touched(task, bench, fresh, |bench| writes().for_each(|request| self.fill(bench, request))).await?;
+        self.write_touched(task, bench, fresh, |bench| {
+            writes().for_each(|request| self.fill(bench, request))
+        })
+        .await?;
         if self.hints.lost_ranges.get() != 0 {
             for request in writes() {
                 self.heal(task, sectors(request)).await?;
@@ -275,9 +319,11 @@ impl<H: Host> Array<H> {
 
     fn fill(&self, bench: &mut Bench, request: &H::Request) {
         let offset = request.ticket().done_sectors as usize * SECTOR_BYTES;
-        transfers(bench, stripe_bytes(request), offset, true, |transfer| match request.extent().kind {
-            RequestKind::Write => self.host.copy_from_request(request, transfer),
-            _ => self.clear(transfer),
+        transfers(bench, stripe_bytes(request), offset, true, |transfer| {
+            match request.extent().kind {
+                RequestKind::Write => self.host.copy_from_request(request, transfer),
+                _ => self.clear(transfer),
+            }
         });
     }
 
@@ -288,13 +334,15 @@ impl<H: Host> Array<H> {
             if part.len() == PAGE_BYTES {
                 self.host.xor(&[page, 0]);
             } else {
-                part.step_by(SECTOR_BYTES).for_each(|offset| self.host.store(page, offset, &[0; SECTOR_BYTES]));
+                part.step_by(SECTOR_BYTES)
+                    .for_each(|offset| self.host.store(page, offset, &[0; SECTOR_BYTES]));
             }
         }
     }
 
     pub(super) fn is_lost(&self, request: &H::Request) -> bool {
-        self.hints.lost_ranges.get() != 0 && self.members.with(|members| members.roster.lost.meets(&sectors(request)))
+        self.hints.lost_ranges.get() != 0
+            && self.members.with(|members| members.roster.lost.meets(&sectors(request)))
     }
 
     /// Takes `sectors`, which have been overwritten, off the list of lost ones.

@@ -4,13 +4,13 @@ use super::commit::Desk;
 use super::members::Device;
 use super::Array;
 use crate::bits::{bit, ones, Bits};
+use crate::ensure;
 use crate::error::Result;
 use crate::format::{End, Frame, MapKind, Payload, Seal, PAGE_BITS, PAGE_WORDS, SECTOR_WORDS};
 use crate::host::{DiskId, DiskMask, Host, IoKind, PageId, PAGE_BYTES, SECTOR_BYTES};
 use crate::list::{self, List, NoMemory};
 use crate::pages::{self, CHUNK_PAGES, SHEETS};
 use crate::sync::Task;
-use crate::ensure;
 use core::ops::Range;
 use ecraid_base::{Lock, Word};
 
@@ -26,7 +26,12 @@ pub struct StoredMap {
 }
 
 impl StoredMap {
-    pub fn new(array: u128, kind: MapKind, key: u64, bits: usize) -> core::result::Result<Self, NoMemory> {
+    pub fn new(
+        array: u128,
+        kind: MapKind,
+        key: u64,
+        bits: usize,
+    ) -> core::result::Result<Self, NoMemory> {
         Ok(Self {
             kind,
             seal: Seal::new(array, kind, key),
@@ -65,15 +70,22 @@ impl StoredMap {
 
     pub fn set(&self, number: usize, present: bool) {
         let mask = bit(number % 64);
-        self.edit(number / 64..number / 64 + 1, |_, word| if present { word | mask } else { word & !mask });
+        self.edit(
+            number / 64..number / 64 + 1,
+            |_, word| if present { word | mask } else { word & !mask },
+        );
     }
 
     pub fn add_all(&self, numbers: &Bits) {
-        self.edit(0..self.words.len(), |index, word| word | numbers.words().get(index).unwrap_or(&0));
+        self.edit(0..self.words.len(), |index, word| {
+            word | numbers.words().get(index).unwrap_or(&0)
+        });
     }
 
     pub fn keep_only(&self, numbers: &Bits) {
-        self.edit(0..self.words.len(), |index, word| word & numbers.words().get(index).unwrap_or(&0));
+        self.edit(0..self.words.len(), |index, word| {
+            word & numbers.words().get(index).unwrap_or(&0)
+        });
     }
 
     pub fn clear(&self) {
@@ -106,7 +118,11 @@ impl StoredMap {
     pub fn seal_page(&self, host: &impl Host, page: usize, version: u64, into: PageId) {
         for within in 0..PAGE_SECTORS {
             let number = page * PAGE_SECTORS + within;
-            host.store(into, within * SECTOR_BYTES, &self.seal.close(number, version, &self.payload(number)));
+            host.store(
+                into,
+                within * SECTOR_BYTES,
+                &self.seal.close(number, version, &self.payload(number)),
+            );
         }
     }
 
@@ -134,7 +150,14 @@ impl StoredMap {
 
     /// Weighs one more copy of `page`, in the host's page `from`, against the `versions` of its
     /// sectors so far. A page whose copies differ becomes unsaved.
-    fn merge(&self, host: &impl Host, page: usize, from: PageId, versions: &mut [u64], is_first: bool) {
+    fn merge(
+        &self,
+        host: &impl Host,
+        page: usize,
+        from: PageId,
+        versions: &mut [u64],
+        is_first: bool,
+    ) {
         if versions.iter().all(|&version| version == 0) && host.is_zero(from) {
             return;
         }
@@ -195,9 +218,18 @@ impl<H: Host> Array<H> {
     }
 
     /// Starts to write `pages`, which hold `map` from its page `first` on, to both ends of `device`.
-    fn start_map_write(&self, task: Task<'_, H>, device: &Device, map: &StoredMap, first: usize, pages: &[PageId]) {
-        let words = (map.words.len() + PAGE_WORDS).saturating_sub((first + pages.len()) * PAGE_WORDS);
-        let last_bytes = (words.min(PAGE_WORDS).div_ceil(SECTOR_WORDS) * SECTOR_BYTES).next_multiple_of(device.write_bytes);
+    fn start_map_write(
+        &self,
+        task: Task<'_, H>,
+        device: &Device,
+        map: &StoredMap,
+        first: usize,
+        pages: &[PageId],
+    ) {
+        let words =
+            (map.words.len() + PAGE_WORDS).saturating_sub((first + pages.len()) * PAGE_WORDS);
+        let last_bytes = (words.min(PAGE_WORDS).div_ceil(SECTOR_WORDS) * SECTOR_BYTES)
+            .next_multiple_of(device.write_bytes);
         for end in End::BOTH {
             let at = self.frame.map_page(map.kind, end, device.pages) + first as u64;
             task.start_bytes(device.disk, IoKind::WriteDurable, at, pages, last_bytes);
@@ -205,7 +237,13 @@ impl<H: Host> Array<H> {
     }
 
     /// Starts to write the same to every member in use.
-    pub(super) fn start_map_writes(&self, task: Task<'_, H>, map: &StoredMap, first: usize, pages: &[PageId]) {
+    pub(super) fn start_map_writes(
+        &self,
+        task: Task<'_, H>,
+        map: &StoredMap,
+        first: usize,
+        pages: &[PageId],
+    ) {
         let disks = self.members.with(|members| members.access.written_disks);
         for device in ones(disks).filter_map(|disk| self.device(disk as DiskId)) {
             self.start_map_write(task, &device, map, first, pages);
@@ -215,7 +253,8 @@ impl<H: Host> Array<H> {
     /// Makes the unsaved pages of a small map durable, and evicts members that fail to take them.
     pub(super) async fn save_map(&self, task: Task<'_, H>, desk: &mut Desk, map: &StoredMap) {
         let version = desk.next_version();
-        let unsaved = core::iter::successors(map.take_unsaved(0), |&page| map.take_unsaved(page + 1));
+        let unsaved =
+            core::iter::successors(map.take_unsaved(0), |&page| map.take_unsaved(page + 1));
         for (page, sheet) in unsaved.zip(&SHEETS) {
             map.seal_page(&self.host, page, version, *sheet);
             self.start_map_writes(task, map, page, core::slice::from_ref(sheet));
@@ -224,11 +263,19 @@ impl<H: Host> Array<H> {
     }
 
     /// Overwrites whatever `device` holds of `map`. Gives the failures.
-    pub(super) async fn copy_map(&self, task: Task<'_, H>, desk: &mut Desk, map: &StoredMap, device: &Device) -> DiskMask {
+    pub(super) async fn copy_map(
+        &self,
+        task: Task<'_, H>,
+        desk: &mut Desk,
+        map: &StoredMap,
+        device: &Device,
+    ) -> DiskMask {
         let version = desk.next_version();
         for first in (0..map.pages()).step_by(CHUNK_PAGES) {
             let sheets = pages::first(&SHEETS, map.pages() - first);
-            (first..).zip(sheets).for_each(|(page, &sheet)| map.seal_page(&self.host, page, version, sheet));
+            (first..)
+                .zip(sheets)
+                .for_each(|(page, &sheet)| map.seal_page(&self.host, page, version, sheet));
             self.start_map_write(task, device, map, first, sheets);
             let failures = task.failures().await;
             if failures != 0 {
@@ -252,10 +299,14 @@ impl<H: Host> Array<H> {
                     let at = self.frame.map_page(map.kind, end, device.pages) + first as u64;
                     task.start(device.disk, IoKind::Read, at, sheets);
                     if task.failures().await != 0 {
-                        map.unsaved_pages.with(|unsaved| (first..first + sheets.len()).for_each(|page| unsaved.insert(page)));
+                        map.unsaved_pages.with(|unsaved| {
+                            (first..first + sheets.len()).for_each(|page| unsaved.insert(page))
+                        });
                         continue;
                     }
-                    for ((page, &sheet), versions) in (first..).zip(sheets).zip(versions.chunks_mut(PAGE_SECTORS)) {
+                    for ((page, &sheet), versions) in
+                        (first..).zip(sheets).zip(versions.chunks_mut(PAGE_SECTORS))
+                    {
                         map.merge(&self.host, page, sheet, versions, copies == 0);
                     }
                     copies += 1;

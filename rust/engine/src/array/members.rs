@@ -131,7 +131,8 @@ impl Hints {
 pub type Needs = [Option<(u64, usize)>; 2];
 
 pub fn needs(layouts: &Layouts) -> Needs {
-    let mut each = layouts.iter().map(|layout| (layout.placement.role_mask(), layout.code.tolerance()));
+    let mut each =
+        layouts.iter().map(|layout| (layout.placement.role_mask(), layout.code.tolerance()));
     [each.next(), each.next()]
 }
 
@@ -157,11 +158,15 @@ impl Members {
     /// The members that have a device, each with the number of its seat.
     pub fn present(&self) -> impl Iterator<Item = (usize, &Seat, &Device)> + Clone {
         let device = |number: usize| self.devices.get(number)?.as_ref();
-        self.roster.members().filter_map(move |(number, seat)| Some((number, seat, device(number)?)))
+        self.roster
+            .members()
+            .filter_map(move |(number, seat)| Some((number, seat, device(number)?)))
     }
 
     pub fn disks_where(&self, test: impl Fn(&Seat) -> bool) -> DiskMask {
-        self.present().filter(|(_, seat, _)| test(seat)).fold(0, |mask, (_, _, device)| mask | bit(device.disk))
+        self.present()
+            .filter(|(_, seat, _)| test(seat))
+            .fold(0, |mask, (_, _, device)| mask | bit(device.disk))
     }
 
     pub fn held_disks(&self) -> DiskMask {
@@ -219,7 +224,10 @@ impl Members {
     /// Whether writes should bypass the log.
     pub fn wants_unlogged(&self) -> bool {
         let reshaping = self.needs.iter().flatten().count() > 1;
-        self.roster.settings.consistency == Consistency::Bitmap && self.is_whole() && !reshaping && !self.roster.resync
+        self.roster.settings.consistency == Consistency::Bitmap
+            && self.is_whole()
+            && !reshaping
+            && !self.roster.resync
     }
 
     pub fn is_recorded(&self) -> bool {
@@ -233,7 +241,9 @@ impl Members {
         for (_, seat, device) in self.present().filter(|(_, seat, _)| seat.state.is_written()) {
             let active = seat.state == SeatState::Active;
             let disks = if active { &mut access.active } else { &mut access.filling };
-            let Some((role, disk)) = seat.role.and_then(|role| Some((role, disks.get_mut(usize::from(role))?))) else {
+            let Some((role, disk)) =
+                seat.role.and_then(|role| Some((role, disks.get_mut(usize::from(role))?)))
+            else {
                 continue;
             };
             *disk = device.disk;
@@ -303,7 +313,9 @@ impl<H: Host> Array<H> {
     pub(super) fn evict(&self, disks: DiskMask, did: &str) {
         for disk in ones(disks).map(|disk| disk as DiskId) {
             let in_use = |members: &mut Members| {
-                members.find(disk).filter(|(_, seat, _)| seat.state != SeatState::Failed && !members.access.failed)
+                members.find(disk).filter(|(_, seat, _)| {
+                    seat.state != SeatState::Failed && !members.access.failed
+                })
             };
             if self.members.with(in_use).is_none() {
                 continue;
@@ -311,7 +323,8 @@ impl<H: Host> Array<H> {
             let evicted = self.change(|members| {
                 let (number, mut seat, device) = in_use(members)?;
                 if seat.state.is_filling() {
-                    let copying = seat.role.is_some_and(|role| members.access.reader(role).is_some());
+                    let copying =
+                        seat.role.is_some_and(|role| members.access.reader(role).is_some());
                     let kind = if copying { JobKind::Replace } else { JobKind::Rebuild };
                     members.roster.last_job = Some((kind, JobEnd::TargetFailed));
                     seat.role = seat.role.filter(|_| !copying);
@@ -330,7 +343,8 @@ impl<H: Host> Array<H> {
     fn log_eviction(&self, disk: DiskId, did: &str, (was, has_role): (SeatState, bool)) {
         let name = self.host.disk(disk).name;
         let log = |outcome: core::fmt::Arguments<'_>| {
-            self.host.log(Level::Warning, format_args!("{name} {did} and is out of use; {outcome}"));
+            self.host
+                .log(Level::Warning, format_args!("{name} {did} and is out of use; {outcome}"));
         };
         match self.members.with(|members| members.margin(members.access.readable_roles)) {
             None => log(format_args!("too many members are gone, so the array has failed")),

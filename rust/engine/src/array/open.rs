@@ -25,7 +25,11 @@ const LANE_PAGES: usize = 48;
 
 impl From<IoFailed> for Error {
     fn from(_: IoFailed) -> Self {
-        error!(Io, "the array has failed", "too many members are gone; bring them back and assemble it again")
+        error!(
+            Io,
+            "the array has failed",
+            "too many members are gone; bring them back and assemble it again"
+        )
     }
 }
 
@@ -39,7 +43,10 @@ impl<H: Host> Array<H> {
         }
         for disk in ones(survey.stale_disks()) {
             let name = host.disk(disk as DiskId).name;
-            host.log(Level::Warning, format_args!("{name} is stale and is not used until it is added again"));
+            host.log(
+                Level::Warning,
+                format_args!("{name} is stale and is not used until it is added again"),
+            );
         }
         let Survey { is_new, needs_repair, lost_members, .. } = survey;
         let mut array = Self::build(host, survey, setup)?;
@@ -70,7 +77,8 @@ impl<H: Host> Array<H> {
             stuck: None,
         };
         let (flushing, regions) = (Bits::new(regions)?, Bits::new(regions)?);
-        let desk = Desk { body: Body::new(&shape)?, generation, floor, version: 0, flushing, regions };
+        let desk =
+            Desk { body: Body::new(&shape)?, generation, floor, version: 0, flushing, regions };
         let lanes = (view::pool_pages(setup.memory_bytes) / LANE_PAGES).clamp(2, MAX_LANES);
         let lanes = (0..lanes).map(|_| -> Result<_> { Ok(Lane::new(view.kit()?)?) });
         Ok(Self {
@@ -108,7 +116,11 @@ impl<H: Host> Array<H> {
         let task = self.as_task(CALLER);
         self.provide_for(&self.view(), &mut *self.control.take(task).await)?;
         self.members.with(|members| members.refresh(&self.hints));
-        let maps_differ = if is_new { self.wipe_ends(task).await.map(|()| false)? } else { self.load_maps(task).await? };
+        let maps_differ = if is_new {
+            self.wipe_ends(task).await.map(|()| false)?
+        } else {
+            self.load_maps(task).await?
+        };
         let crashed = self.members.with(|members| members.roster.dirty);
         let mut overlay = replay::Overlay::default();
         if crashed {
@@ -144,11 +156,18 @@ impl<H: Host> Array<H> {
         let disks = self.disks();
         for device in ones(disks).filter_map(|disk| self.device(disk as DiskId)) {
             for end in End::BOTH {
-                task.start(device.disk, IoKind::Write, end.first_page(device.pages, ZEROES.len() as u32), &ZEROES);
+                task.start(
+                    device.disk,
+                    IoKind::Write,
+                    end.first_page(device.pages, ZEROES.len() as u32),
+                    &ZEROES,
+                );
             }
         }
         match ones(task.failures().await).next() {
-            Some(disk) => Err(error!(Io, "a member fails writes", "{}", self.host.disk(disk as DiskId).name)),
+            Some(disk) => {
+                Err(error!(Io, "a member fails writes", "{}", self.host.disk(disk as DiskId).name))
+            }
             None => Ok(()),
         }
     }
@@ -180,7 +199,8 @@ impl<H: Host> Array<H> {
     }
 
     async fn find_work(&self, task: Task<'_, H>, force: bool) -> Result<replay::Overlay> {
-        let found = self.read_log(task, self.progress.with(|progress| progress.log_tail), force).await?;
+        let found =
+            self.read_log(task, self.progress.with(|progress| progress.log_tail), force).await?;
         self.progress.with(|progress| {
             progress.log_tail = found.next_batch;
             progress.reshape = progress.reshape.max(found.cursor);
@@ -208,7 +228,8 @@ impl<H: Host> Array<H> {
         );
         if torn {
             self.progress.with(|progress| progress.resync = 0);
-            let regions = (0..self.frame.regions as usize).filter(|&region| self.maps.intent.has(region));
+            let regions =
+                (0..self.frame.regions as usize).filter(|&region| self.maps.intent.has(region));
             self.maps.recent.with(|recent| regions.for_each(|region| recent.insert(region)));
         }
         Ok(())
@@ -221,7 +242,10 @@ impl<H: Host> Array<H> {
         self.replay(task, overlay).await?;
         self.checkpoint(task).await?;
         let kib = overlay.page_count() * 4;
-        self.host.log(Level::Notice, format_args!("was not stopped cleanly; replayed {kib} KiB from the log"));
+        self.host.log(
+            Level::Notice,
+            format_args!("was not stopped cleanly; replayed {kib} KiB from the log"),
+        );
         Ok(())
     }
 }

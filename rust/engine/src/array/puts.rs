@@ -44,14 +44,21 @@ impl Puts {
 
     /// Adds `pages` at `row` and the rows after it.
     #[inline]
-    pub fn add(&mut self, role: Role, row: u64, pages: impl Iterator<Item = PageId>) -> Result<(), NoMemory> {
+    pub fn add(
+        &mut self,
+        role: Role,
+        row: u64,
+        pages: impl Iterator<Item = PageId>,
+    ) -> Result<(), NoMemory> {
         let before = self.pages.len();
         for page in pages {
             self.pages.push(page)?;
         }
         let pages = (self.pages.len() - before) as u32;
         match self.stretches.last_mut() {
-            Some(last) if last.role == role && last.row + u64::from(last.pages) == row => last.pages += pages,
+            Some(last) if last.role == role && last.row + u64::from(last.pages) == row => {
+                last.pages += pages
+            }
             _ => self.stretches.push(Stretch { role, row, pages })?,
         }
         Ok(())
@@ -86,7 +93,13 @@ impl<H: Host> Array<H> {
 
     /// Writes `puts` in place on those of `disks` that hold their roles, and evicts any that fail.
     /// Tells whether none did.
-    pub(super) async fn place(&self, task: Task<'_, H>, puts: &Puts, access: &Access, disks: DiskMask) -> bool {
+    pub(super) async fn place(
+        &self,
+        task: Task<'_, H>,
+        puts: &Puts,
+        access: &Access,
+        disks: DiskMask,
+    ) -> bool {
         for (role, row, pages) in puts.iter() {
             for disk in ones(access.writers(role) & disks) {
                 task.start(disk as DiskId, IoKind::Write, self.frame.data_page() + row, pages);

@@ -9,6 +9,7 @@
 use super::members::Members;
 use super::{Array, Outcome};
 use crate::bits::{bit, ones};
+use crate::ensure;
 use crate::error::Result;
 use crate::format::{Entry, SeatState, Trailer};
 use crate::host::{DiskId, Host, IoKind, PageId, PAGE_BYTES};
@@ -16,7 +17,6 @@ use crate::list::{self, List};
 use crate::pages::{self, CHUNK_PAGES, SHEETS, ZERO};
 use crate::sync::Task;
 use crate::wire::absurd;
-use crate::ensure;
 
 /// Stands for the place in the log of a page that becomes zeroes.
 const ZEROED: u32 = u32::MAX;
@@ -54,7 +54,9 @@ impl Overlay {
     }
 
     fn find(&self, disk: DiskId, row: u64) -> Option<u32> {
-        let at = self.0.binary_search_by_key(&Logged::key(disk, row), |page| Logged::key(page.disk, page.row));
+        let at = self
+            .0
+            .binary_search_by_key(&Logged::key(disk, row), |page| Logged::key(page.disk, page.row));
         Some(self.0.get(at.ok()?)?.log_page)
     }
 }
@@ -81,18 +83,27 @@ pub struct Recovered {
 
 impl<H: Host> Array<H> {
     /// Finds the batches from `tail` on, and evicts members whose log is damaged.
-    pub(super) async fn read_log(&self, task: Task<'_, H>, tail: u64, force: bool) -> Result<Recovered> {
+    pub(super) async fn read_log(
+        &self,
+        task: Task<'_, H>,
+        tail: u64,
+        force: bool,
+    ) -> Result<Recovered> {
         let mut scan = Scan::default();
         for disk in ones(self.members.with(|members| members.access.written_disks)) {
             self.scan_member(task, disk as DiskId, tail, &mut scan).await?;
         }
         list::sort_by_key(&mut scan.records, |(trailer, ..)| trailer.batch);
         let next_batch = scan.records.last().map_or(tail, |(trailer, ..)| trailer.batch + 1);
-        let in_use = self.members.with(|members| members.roster.seats_where(|seat| seat.state.is_written()));
+        let in_use =
+            self.members.with(|members| members.roster.seats_where(|seat| seat.state.is_written()));
         let (mut damaged, mut end, mut cursor) = (0, next_batch, 0);
         for records in scan.records.chunk_by(|first, second| first.0.batch == second.0.batch) {
             let Some((trailer, ..)) = records.first() else { continue };
-            let holders = records.iter().filter(|(.., whole)| *whole).fold(0, |mask, &(_, seat, _)| mask | bit(seat));
+            let holders = records
+                .iter()
+                .filter(|(.., whole)| *whole)
+                .fold(0, |mask, &(_, seat, _)| mask | bit(seat));
             let lacking = trailer.seats & in_use & !holders & !damaged;
             let excused = lacking & !scan.unreadable == 0 && self.can_spare(damaged | lacking);
             if trailer.batch + 1 == next_batch && lacking != 0 && !excused {
@@ -105,7 +116,12 @@ impl<H: Host> Array<H> {
             let disks = self.members.with(|members| disks_of(members, damaged));
             self.evict(disks, "has a damaged log");
         } else {
-            ensure!(force, Io, "the log is damaged on too many members", "force the start to replay what is left of it");
+            ensure!(
+                force,
+                Io,
+                "the log is damaged on too many members",
+                "force the start to replay what is left of it"
+            );
         }
         let in_use = self.members.with(|members| members.access.written_disks);
         Ok(Recovered { overlay: newest(scan.pages, end, in_use), next_batch, cursor })
@@ -113,13 +129,26 @@ impl<H: Host> Array<H> {
 
     fn can_spare(&self, seats: u64) -> bool {
         self.members.with(|members| {
-            let kept = members.roster.members().filter(|&(number, seat)| seats & bit(number) == 0 && seat.state == SeatState::Active);
-            members.margin(kept.filter_map(|(_, seat)| seat.role).fold(0, |roles, role| roles | bit(role))).is_some()
+            let kept = members.roster.members().filter(|&(number, seat)| {
+                seats & bit(number) == 0 && seat.state == SeatState::Active
+            });
+            members
+                .margin(
+                    kept.filter_map(|(_, seat)| seat.role).fold(0, |roles, role| roles | bit(role)),
+                )
+                .is_some()
         })
     }
 
-    async fn scan_member(&self, task: Task<'_, H>, disk: DiskId, tail: u64, scan: &mut Scan) -> Result<()> {
-        let found = self.members.with(|members| Some((members.find(disk)?.0, members.roster.log_key)));
+    async fn scan_member(
+        &self,
+        task: Task<'_, H>,
+        disk: DiskId,
+        tail: u64,
+        scan: &mut Scan,
+    ) -> Result<()> {
+        let found =
+            self.members.with(|members| Some((members.find(disk)?.0, members.roster.log_key)));
         let Some((seat, log_key)) = found else { return Ok(()) };
         let mut sheet = list::filled(PAGE_BYTES, 0)?;
         let mut trailers = List::new();
@@ -136,7 +165,8 @@ impl<H: Host> Array<H> {
                 }
                 self.host.load(page, 0, &mut sheet);
                 let found = Trailer::decode(&sheet, Trailer::seed(log_key, seat, log_page));
-                if let Some((trailer, entries)) = found.filter(|(trailer, _)| trailer.batch >= tail) {
+                if let Some((trailer, entries)) = found.filter(|(trailer, _)| trailer.batch >= tail)
+                {
                     let start = scan.pages.len();
                     self.list_pages(disk, &trailer, entries, log_page, scan)?;
                     trailers.push((trailer, start..scan.pages.len()))?;
@@ -155,7 +185,13 @@ impl<H: Host> Array<H> {
     }
 
     /// Pages that cannot be read become zeroes. Tells whether all could.
-    async fn read_log_pages(&self, task: Task<'_, H>, disk: DiskId, first: u32, pages: &[PageId]) -> bool {
+    async fn read_log_pages(
+        &self,
+        task: Task<'_, H>,
+        disk: DiskId,
+        first: u32,
+        pages: &[PageId],
+    ) -> bool {
         let at = u64::from(self.frame.area_pages) + u64::from(first);
         task.start(disk, IoKind::Read, at, pages);
         if task.failures().await == 0 {
@@ -181,15 +217,24 @@ impl<H: Host> Array<H> {
         scan: &mut Scan,
     ) -> Result<()> {
         let rows = self.view().layouts.current.rows();
-        let mut next = trailer_page.checked_sub(trailer.pages.into()).ok_or_else(|| absurd("log"))?;
+        let mut next =
+            trailer_page.checked_sub(trailer.pages.into()).ok_or_else(|| absurd("log"))?;
         for Entry { row, pages, zero } in entries {
             scan.zeroed_pages += if zero { pages.into() } else { 0 };
             let listed_limit = MAX_ZEROED_PAGES as usize + 64 * self.frame.log_pages as usize;
-            if row + u64::from(pages) > rows || scan.zeroed_pages > MAX_ZEROED_PAGES || scan.pages.len() > listed_limit {
+            if row + u64::from(pages) > rows
+                || scan.zeroed_pages > MAX_ZEROED_PAGES
+                || scan.pages.len() > listed_limit
+            {
                 return Err(absurd("log"));
             }
             for row in row..row + u64::from(pages) {
-                scan.pages.push(Logged { disk, row, batch: trailer.batch, log_page: if zero { ZEROED } else { next } })?;
+                scan.pages.push(Logged {
+                    disk,
+                    row,
+                    batch: trailer.batch,
+                    log_page: if zero { ZEROED } else { next },
+                })?;
                 next += u32::from(!zero);
             }
         }
@@ -214,17 +259,27 @@ impl<H: Host> Array<H> {
     pub(super) async fn replay(&self, task: Task<'_, H>, overlay: &Overlay) -> Outcome {
         for chunk in overlay.0.chunks(CHUNK_PAGES) {
             for kind in [IoKind::Read, IoKind::Write] {
-                let (in_use, failed) = self.members.with(|members| (members.access.written_disks, members.access.failed));
+                let (in_use, failed) = self
+                    .members
+                    .with(|members| (members.access.written_disks, members.access.failed));
                 if failed {
                     return Err(crate::host::IoFailed);
                 }
-                for (page, sheet) in chunk.iter().zip(&SHEETS).filter(|(page, _)| in_use & bit(page.disk) != 0) {
-                    let memory = core::slice::from_ref(if page.log_page == ZEROED { &ZERO } else { sheet });
+                for (page, sheet) in
+                    chunk.iter().zip(&SHEETS).filter(|(page, _)| in_use & bit(page.disk) != 0)
+                {
+                    let memory =
+                        core::slice::from_ref(if page.log_page == ZEROED { &ZERO } else { sheet });
                     if kind == IoKind::Write {
                         task.start(page.disk, kind, self.frame.data_page() + page.row, memory);
                         self.mark_recent(page.row);
                     } else if page.log_page != ZEROED {
-                        task.start(page.disk, kind, u64::from(self.frame.area_pages) + u64::from(page.log_page), memory);
+                        task.start(
+                            page.disk,
+                            kind,
+                            u64::from(self.frame.area_pages) + u64::from(page.log_page),
+                            memory,
+                        );
                     }
                 }
                 self.evict(task.failures().await, "failed in the log's replay");
@@ -234,7 +289,13 @@ impl<H: Host> Array<H> {
     }
 
     #[cold]
-    pub(super) fn start_read_through_log(&self, task: Task<'_, H>, disk: DiskId, row: u64, pages: &[PageId]) {
+    pub(super) fn start_read_through_log(
+        &self,
+        task: Task<'_, H>,
+        disk: DiskId,
+        row: u64,
+        pages: &[PageId],
+    ) {
         for (row, page) in (row..).zip(pages) {
             let at = match self.overlay.find(disk, row) {
                 None => self.frame.data_page() + row,
@@ -257,7 +318,9 @@ fn disks_of(members: &Members, seats: u64) -> u64 {
 /// The last content that batches before `end` give each page of `disks`.
 fn newest(mut pages: List<Logged>, end: u64, disks: u64) -> Overlay {
     pages.retain(|page| page.batch < end && disks & bit(page.disk) != 0);
-    list::sort_by_key(&mut pages, |page| (Logged::key(page.disk, page.row), core::cmp::Reverse(page.batch)));
+    list::sort_by_key(&mut pages, |page| {
+        (Logged::key(page.disk, page.row), core::cmp::Reverse(page.batch))
+    });
     let mut before = None;
     pages.retain(|page| before.replace((page.disk, page.row)) != Some((page.disk, page.row)));
     Overlay(pages)

@@ -5,12 +5,12 @@ use super::Array;
 use crate::bits::{bit, ones};
 use crate::code::Cell;
 use crate::control::{Health, MemberState, MemberStatus, Status};
+use crate::error;
 use crate::error::Result;
 use crate::format::{Role, SeatState};
 use crate::host::{Host, MAX_DISKS, PAGE_BYTES};
 use crate::list::{self, List};
 use crate::text::{shown, Json, JsonList, Text};
-use crate::error;
 use core::fmt::Write;
 
 impl<H: Host> Array<H> {
@@ -50,7 +50,13 @@ impl<H: Host> Array<H> {
         for (disk, name) in status.members.iter_mut().filter_map(|member| member.device.as_mut()) {
             *name = self.host.disk(*disk).name;
         }
-        let rank = |member: &MemberStatus| (member.role.unwrap_or(Role::MAX), member.state as u8, member.device.map(|(disk, _)| disk));
+        let rank = |member: &MemberStatus| {
+            (
+                member.role.unwrap_or(Role::MAX),
+                member.state as u8,
+                member.device.map(|(disk, _)| disk),
+            )
+        };
         list::sort_by_key(&mut status.members, rank);
         Ok(status)
     }
@@ -64,16 +70,24 @@ impl<H: Host> Array<H> {
         let (view, within) = (self.view(), offset % PAGE_BYTES as u64);
         let cursor = self.progress.with(|progress| progress.reshape);
         let found = view.layouts.locate(offset / PAGE_BYTES as u64, cursor);
-        let found = found.and_then(|(layout, place)| Some((layout, place.stripe, layout.cell(place.position)?)));
+        let found = found
+            .and_then(|(layout, place)| Some((layout, place.stripe, layout.cell(place.position)?)));
         let (layout, stripe, (cell, plane)) = found.ok_or_else(|| {
-            error!(Invalid, "offset past the end", "the array has {} bytes", view.layouts.capacity_pages() * PAGE_BYTES as u64)
+            error!(
+                Invalid,
+                "offset past the end",
+                "the array has {} bytes",
+                view.layouts.capacity_pages() * PAGE_BYTES as u64
+            )
         })?;
         let access = self.members.with(|members| members.access);
         let fields = |json: &mut Json<'_>, cell: Cell| {
             let spot = layout.spot(stripe, cell, plane);
             let disk = spot.and_then(|(role, _)| access.reader(role));
-            json.maybe("device", disk.map(|disk| Json::quoted(self.host.disk(disk).name)))
-                .maybe("offset", spot.map(|(_, row)| (self.frame.data_page() + row) * PAGE_BYTES as u64 + within));
+            json.maybe("device", disk.map(|disk| Json::quoted(self.host.disk(disk).name))).maybe(
+                "offset",
+                spot.map(|(_, row)| (self.frame.data_page() + row) * PAGE_BYTES as u64 + within),
+            );
         };
         let parity = layout.code.parities_of(cell).iter().map(|&parity| {
             shown(move |out| {
@@ -84,7 +98,10 @@ impl<H: Host> Array<H> {
         });
         let mut json = Json::new(out);
         fields(&mut json, cell);
-        let _ = json.raw("parity", JsonList(parity)).raw("written", view.side(layout.side()).is_written(stripe)).end();
+        let _ = json
+            .raw("parity", JsonList(parity))
+            .raw("written", view.side(layout.side()).is_written(stripe))
+            .end();
         Ok(())
     }
 }
@@ -98,7 +115,8 @@ fn describe(members: &Members, status: &mut Status) {
         (false, false) => Health::Healthy,
     };
     status.failures_left = margin.unwrap_or(0);
-    (status.journalling, status.last_job, status.last_scrub) = (!roster.unlogged, roster.last_job, roster.last_scrub);
+    (status.journalling, status.last_job, status.last_scrub) =
+        (!roster.unlogged, roster.last_job, roster.last_scrub);
     for lost in roster.lost.list() {
         let _ = status.lost_sectors.push_within_capacity(lost.clone());
     }
@@ -121,7 +139,13 @@ fn describe(members: &Members, status: &mut Status) {
         });
     }
     for role in ones(members.roles() & !shown_roles).map(|role| Some(role as Role)) {
-        let missing = MemberStatus { device: None, state: MemberState::Missing, role, read_errors: 0, suspect: false };
+        let missing = MemberStatus {
+            device: None,
+            state: MemberState::Missing,
+            role,
+            read_errors: 0,
+            suspect: false,
+        };
         let _ = status.members.push_within_capacity(missing);
     }
 }

@@ -46,23 +46,45 @@ impl<H: Host> Array<H> {
     fn draft(&self, request: &Reshape) -> Result<Draft> {
         self.check_idle()?;
         let whole = self.members.with(|members| members.is_whole());
-        ensure!(whole, Busy, "the array is degraded", "replace its missing members before a reshape");
+        ensure!(
+            whole,
+            Busy,
+            "the array is degraded",
+            "replace its missing members before a reshape"
+        );
         let mut old = self.view().layouts.current.clone();
         let mut kept = old.placement.role_mask();
         for disk in ones(request.remove).map(|disk| disk as DiskId) {
             let role = self.member(disk)?.1.role.filter(|_| self.is_in_use(disk));
             let name = self.host.disk(disk).name;
-            kept &= !bit(role.ok_or_else(|| error!(Invalid, "it holds no data", "remove {name} without a reshape"))?);
+            kept &= !bit(role.ok_or_else(|| {
+                error!(Invalid, "it holds no data", "remove {name} without a reshape")
+            })?);
         }
         for disk in ones(request.add).map(|disk| disk as DiskId) {
-            ensure!(!self.is_in_use(disk), Invalid, "already a member", "{} is in use in this array", self.host.disk(disk).name);
+            ensure!(
+                !self.is_in_use(disk),
+                Invalid,
+                "already a member",
+                "{} is in use in this array",
+                self.host.disk(disk).name
+            );
             self.shape().check_fits(&self.host.disk(disk))?;
         }
         let added = request.add.count_ones() as usize;
-        let added_roles = ones(!old.placement.role_mask()).take(added).fold(0, |roles, role| roles | bit(role));
+        let added_roles =
+            ones(!old.placement.role_mask()).take(added).fold(0, |roles, role| roles | bit(role));
         let roles = list::collect(ones(kept | added_roles).map(|role| role as Role))?;
-        let code = next_code(&old.code, &request.code, kept.count_ones() as usize + added, self.host.random())?;
-        let bands = self.bands_on(self.members.with(|members| members.access.written_disks) | request.add, &old);
+        let code = next_code(
+            &old.code,
+            &request.code,
+            kept.count_ones() as usize + added,
+            self.host.random(),
+        )?;
+        let bands = self.bands_on(
+            self.members.with(|members| members.access.written_disks) | request.add,
+            &old,
+        );
         if bands > old.slots.bands() {
             old = Shared::new(reshape::enlarge(&old, bands)?)?;
         }
@@ -70,7 +92,12 @@ impl<H: Host> Array<H> {
             Size::Max => None,
             Size::Bytes(bytes) => Some(bytes / PAGE_BYTES as u64),
         };
-        ensure!(size_pages != Some(0), Invalid, "size too small", "the least is {PAGE_BYTES} bytes");
+        ensure!(
+            size_pages != Some(0),
+            Invalid,
+            "size too small",
+            "the least is {PAGE_BYTES} bytes"
+        );
         let map_key = self.host.random() << 1 | u64::from(1 - old.side());
         Ok(Draft { old, code, roles, added_roles, size_pages, map_key })
     }
@@ -81,13 +108,20 @@ impl<H: Host> Array<H> {
 
     /// The bands of `layout` that the smallest of `disks` and the written map have room for.
     fn bands_on(&self, disks: DiskMask, layout: &Layout) -> u32 {
-        let pages = ones(disks).map(|disk| self.host.disk(disk as DiskId).sectors / PAGE_SECTORS).min();
+        let pages =
+            ones(disks).map(|disk| self.host.disk(disk as DiskId).sectors / PAGE_SECTORS).min();
         let slots = self.frame.usable_rows(pages.unwrap_or(0)) / u64::from(layout.slot_pages);
-        slots.saturating_sub(1).min(self.frame.max_stripes() / u64::from(layout.band_stripes())) as u32
+        slots.saturating_sub(1).min(self.frame.max_stripes() / u64::from(layout.band_stripes()))
+            as u32
     }
 
     fn propose(&self, draft: &Draft, strategy: Strategy) -> Result<Proposal> {
-        let goal = Goal { code: &draft.code, roles: &draft.roles, size_pages: draft.size_pages, map_key: draft.map_key };
+        let goal = Goal {
+            code: &draft.code,
+            roles: &draft.roles,
+            size_pages: draft.size_pages,
+            map_key: draft.map_key,
+        };
         reshape::propose(&draft.old, &self.frame, &goal, strategy)
     }
 
@@ -95,8 +129,15 @@ impl<H: Host> Array<H> {
         let proposal = self.propose(draft, strategy)?;
         let cost = reshape::cost(&draft.old, &proposal, self.view().current.written.count())?;
         Ok(match proposal {
-            Proposal::Now(layout) => Estimate { strategy, method: None, size_pages: layout.runs.pages(), cost },
-            Proposal::Migrate(next) => Estimate { strategy, method: Some(next.method), size_pages: next.layout.runs.pages(), cost },
+            Proposal::Now(layout) => {
+                Estimate { strategy, method: None, size_pages: layout.runs.pages(), cost }
+            }
+            Proposal::Migrate(next) => Estimate {
+                strategy,
+                method: Some(next.method),
+                size_pages: next.layout.runs.pages(),
+                cost,
+            },
         })
     }
 
@@ -106,9 +147,9 @@ impl<H: Host> Array<H> {
         let other = Strategy::ALL.iter().find(|(strategy, _)| *strategy != chosen.strategy);
         let other = other.and_then(|&(strategy, _)| self.estimate(&draft, strategy).ok());
         let draft = &draft;
-        let all = core::iter::once(&chosen).chain(&other).map(|estimate| {
-            shown(move |out| estimate.fields(draft, &mut Json::new(out)).end())
-        });
+        let all = core::iter::once(&chosen)
+            .chain(&other)
+            .map(|estimate| shown(move |out| estimate.fields(draft, &mut Json::new(out)).end()));
         let _ = chosen.fields(draft, &mut Json::new(out)).raw("strategies", JsonList(all)).end();
         Ok(())
     }
@@ -122,23 +163,45 @@ impl<H: Host> Array<H> {
         };
         let sectors = layouts.capacity_pages() * PAGE_SECTORS;
         let shorter = self.table_sectors <= sectors;
-        ensure!(shorter, Busy, "the table is longer than the new size", "reload it with at most {sectors} sectors first");
+        ensure!(
+            shorter,
+            Busy,
+            "the table is longer than the new size",
+            "reload it with at most {sectors} sectors first"
+        );
         let (mut newcomers, mut taken) = (List::new(), 0);
         for (disk, role) in ones(request.add).zip(ones(draft.added_roles)) {
-            let newcomer = Newcomer { returning: None, ..self.vet(task, disk as DiskId, request.force).await? };
+            let newcomer = Newcomer {
+                returning: None,
+                ..self.vet(task, disk as DiskId, request.force).await?
+            };
             let number = self.free_seat(disk as DiskId, taken)?;
             taken |= bit(number);
-            newcomers.push((newcomer, number, Seat::new(self.host.random(), Some(role as Role), SeatState::Active)))?;
+            newcomers.push((
+                newcomer,
+                number,
+                Seat::new(self.host.random(), Some(role as Role), SeatState::Active),
+            ))?;
         }
         let migrates = layouts.next.is_some();
         self.progress.with(|progress| progress.reshape = 0);
         self.adopt(task, &mut reserve, layouts, &newcomers).await?;
-        self.host.log(Level::Notice, format_args!("reshape {}", if migrates { "started" } else { "done: no data had to move" }));
+        self.host.log(
+            Level::Notice,
+            format_args!(
+                "reshape {}",
+                if migrates { "started" } else { "done: no data had to move" }
+            ),
+        );
         Ok(())
     }
 
     /// Makes the migration's layout the only one, and lets go of the members that it does not use.
-    pub(super) async fn finish_reshape(&self, task: Task<'_, H>, reserve: &mut Reserve) -> Result<()> {
+    pub(super) async fn finish_reshape(
+        &self,
+        task: Task<'_, H>,
+        reserve: &mut Reserve,
+    ) -> Result<()> {
         let Some(next) = self.view().layouts.next.clone() else { return Ok(()) };
         let bytes = next.layout.runs.pages() * PAGE_BYTES as u64;
         self.adopt(task, reserve, Layouts { current: next.layout, next: None }, &[]).await?;
@@ -194,7 +257,9 @@ impl<H: Host> Array<H> {
         self.set_view(view);
         desk.body = body;
         self.change(|members| {
-            newcomers.iter().for_each(|&(newcomer, number, seat)| members.take_seat(number, seat, newcomer.device));
+            newcomers.iter().for_each(|&(newcomer, number, seat)| {
+                members.take_seat(number, seat, newcomer.device)
+            });
             members.follow(&view.layouts);
         });
         self.publish_roles();
@@ -202,8 +267,15 @@ impl<H: Host> Array<H> {
     }
 
     /// Members may have grown since they were opened, and their back areas lie in the new bands.
-    async fn move_back_areas(&self, task: Task<'_, H>, desk: &mut super::commit::Desk, view: &View) {
-        for disk in ones(self.members.with(|members| members.access.written_disks)).map(|disk| disk as DiskId) {
+    async fn move_back_areas(
+        &self,
+        task: Task<'_, H>,
+        desk: &mut super::commit::Desk,
+        view: &View,
+    ) {
+        for disk in ones(self.members.with(|members| members.access.written_disks))
+            .map(|disk| disk as DiskId)
+        {
             let pages = self.host.disk(disk).sectors / PAGE_SECTORS;
             let moved = self.members.with(|members| {
                 let (number, seat, mut device) = members.find(disk)?;
@@ -237,7 +309,11 @@ impl Members {
 /// The code for `disks` disks: the old one resized, unless another is asked for.
 fn next_code(old: &Code, choice: &CodeChoice, disks: usize, seed: u64) -> Result<Code> {
     let same_family = choice.family.is_none_or(|family| family == old.family());
-    if same_family && choice.equations.is_empty() && choice.prime.is_none() && choice.max_disks.is_none() {
+    if same_family
+        && choice.equations.is_empty()
+        && choice.prime.is_none()
+        && choice.max_disks.is_none()
+    {
         let unchanged = disks == old.columns() && choice.parity.is_none();
         return if unchanged { old.try_clone() } else { old.resized(disks, choice.parity, seed) };
     }
@@ -253,7 +329,16 @@ impl Estimate {
             Some(Method::InPlace) => "in place",
             Some(Method::Forward | Method::Backward) => "by restriping",
         };
-        let route = shown(|out| write!(out, "{} on {} disks to {} on {}, {how}", old.name(), old.columns(), new.name(), new.columns()));
+        let route = shown(|out| {
+            write!(
+                out,
+                "{} on {} disks to {} on {}, {how}",
+                old.name(),
+                old.columns(),
+                new.name(),
+                new.columns()
+            )
+        });
         json.text("strategy", self.strategy.word())
             .text("route", route)
             .raw("read_bytes", self.cost.read_pages * PAGE_BYTES as u64)

@@ -64,7 +64,10 @@ impl<H: Host> Array<H> {
         xors.run_steps(&self.host, program.encode(), slots);
         puts.clear();
         if !fresh {
-            return program.writes().iter().for_each(|cell| Bench::put(puts, site, slots, cell, cells + cell));
+            return program
+                .writes()
+                .iter()
+                .for_each(|cell| Bench::put(puts, site, slots, cell, cells + cell));
         }
         for cell in 0..cells {
             if program.writes().has(cell) {
@@ -82,8 +85,10 @@ impl<H: Host> Array<H> {
         let row = bench.site.first_row;
         let clearance = self.clear_write(task, (!fresh).then_some(row)).await?;
         let logs = !fresh && matches!(clearance, Clearance::Logged);
-        let logged = if logs { self.log(task, &bench.puts, &bench.access, 0).await } else { Ok(()) };
-        let placed = logged.is_ok() && self.place(task, &bench.puts, &bench.access, DiskMask::MAX).await;
+        let logged =
+            if logs { self.log(task, &bench.puts, &bench.access, 0).await } else { Ok(()) };
+        let placed =
+            logged.is_ok() && self.place(task, &bench.puts, &bench.access, DiskMask::MAX).await;
         bench.traffic_pages += (bench.puts.page_count() as u64) << u8::from(logs);
         self.mark_recent(row);
         match clearance {
@@ -100,7 +105,12 @@ impl<H: Host> Array<H> {
 
     /// Fetches for a job, which must go on. If the stripe is beyond repair, its lost data is
     /// recorded and becomes zeroes; then the old slots hold every cell.
-    pub(super) async fn fetch_or_salvage(&self, task: Task<'_, H>, bench: &mut Bench, goal: Goal) -> Outcome<Fetched> {
+    pub(super) async fn fetch_or_salvage(
+        &self,
+        task: Task<'_, H>,
+        bench: &mut Bench,
+        goal: Goal,
+    ) -> Outcome<Fetched> {
         let mut tries = 0;
         loop {
             tries += 1;
@@ -127,7 +137,13 @@ impl<H: Host> Array<H> {
                 Fault::Unsynced => bench.decoder.lost(),
             };
             bench.wanted.copy_from(hopeless);
-            bench.side.layout.code.parity_cells().iter().for_each(|&cell| bench.wanted.remove(cell.into()));
+            bench
+                .side
+                .layout
+                .code
+                .parity_cells()
+                .iter()
+                .for_each(|&cell| bench.wanted.remove(cell.into()));
             match self.fetch(task, bench, Goal::Write(Basis::Recompute)).await {
                 Ok(()) => break,
                 Err(another) => fault = another,
@@ -142,7 +158,8 @@ impl<H: Host> Array<H> {
         let Bench { puts, site, slots, planner, decoder, .. } = bench;
         planner.program().writes().iter().for_each(|cell| slots.alias(cell, cells + cell));
         puts.clear();
-        let changes = |&cell: &usize| planner.program().writes().has(cell) || decoder.lost().has(cell);
+        let changes =
+            |&cell: &usize| planner.program().writes().has(cell) || decoder.lost().has(cell);
         (0..cells).filter(changes).for_each(|cell| Bench::put(puts, site, slots, cell, cell));
         bench.bad.clear();
         // This waits until the loss is recorded, so the zeroes are never served.
@@ -153,23 +170,36 @@ impl<H: Host> Array<H> {
         let (view, layout, stripe) = (self.view(), &bench.side.layout, bench.site.stripe);
         let cursor = self.progress.with(|progress| progress.reshape);
         let is_lost = |&position: &u32| {
-            layout.cell(position).is_some_and(|(cell, plane)| bench.wanted.has(cell.into()) && bench.slots.planes.contains(&plane))
+            layout.cell(position).is_some_and(|(cell, plane)| {
+                bench.wanted.has(cell.into()) && bench.slots.planes.contains(&plane)
+            })
         };
         // A migration leaves copies behind, whose loss is none.
-        let is_home = |&page: &u64| view.layouts.locate(page, cursor).is_some_and(|(home, _)| home.side() == layout.side());
-        let lost = (0..layout.stripe_data_pages()).filter(is_lost).filter_map(|position| layout.address(stripe, position));
+        let is_home = |&page: &u64| {
+            view.layouts.locate(page, cursor).is_some_and(|(home, _)| home.side() == layout.side())
+        };
+        let lost = (0..layout.stripe_data_pages())
+            .filter(is_lost)
+            .filter_map(|position| layout.address(stripe, position));
         let mut count = 0;
         for page in lost.filter(is_home) {
             let added = self.change(|members| {
                 let added = members.roster.lost.add(page * PAGE_SECTORS..(page + 1) * PAGE_SECTORS);
-                members.stuck = (!added).then_some("too many ranges are lost; overwrite or discard some");
+                members.stuck =
+                    (!added).then_some("too many ranges are lost; overwrite or discard some");
                 added
             });
             added.then_some(()).ok_or(IoFailed)?;
             count += 1;
         }
         if count > 0 {
-            self.host.log(Level::Warning, format_args!("{} KiB of stripe {stripe} are beyond repair; status lists where", count * 4));
+            self.host.log(
+                Level::Warning,
+                format_args!(
+                    "{} KiB of stripe {stripe} are beyond repair; status lists where",
+                    count * 4
+                ),
+            );
         }
         Ok(())
     }

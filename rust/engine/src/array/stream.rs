@@ -26,7 +26,13 @@ impl Streams {
     pub fn new() -> Result<Self, NoMemory> {
         let word = || Word::new(0);
         let ends = core::array::from_fn(|_| word());
-        Ok(Self { ends, oldest: word(), writes: word(), lingering: word(), lingerers: Monitor::new(())? })
+        Ok(Self {
+            ends,
+            oldest: word(),
+            writes: word(),
+            lingering: word(),
+            lingerers: Monitor::new(())?,
+        })
     }
 
     /// Notes the first `sectors` of a write. Tells whether they end it, and another is likely
@@ -45,7 +51,11 @@ impl Streams {
         });
         let cut = sectors < extent.sectors;
         if let Some(stream) = stream {
-            stream.set(extent.sector.wrapping_add(sectors.into()) << 2 | (u64::from(cut) * CUT) | u64::from(deep));
+            stream.set(
+                extent.sector.wrapping_add(sectors.into()) << 2
+                    | (u64::from(cut) * CUT)
+                    | u64::from(deep),
+            );
         }
         deep && !cut && !extent.durable
     }
@@ -65,12 +75,19 @@ impl Streams {
 
     /// Holds `count` writes back until `has_news`, or until no other write is in flight whose end
     /// could prompt one more. Tells whether there is news.
-    pub async fn linger<H: Host>(&self, task: Task<'_, H>, count: usize, since_ms: u64, has_news: impl Fn() -> bool) -> bool {
+    pub async fn linger<H: Host>(
+        &self,
+        task: Task<'_, H>,
+        count: usize,
+        since_ms: u64,
+        has_news: impl Fn() -> bool,
+    ) -> bool {
         self.lingering.add(count as u64);
         let news = crate::sync::until(|| {
             self.lingerers.watch(task.id);
             let news = has_news();
-            (news || self.writes.get() <= self.lingering.get() || task.is_due(since_ms + LINGER_MS)).then_some(news)
+            (news || self.writes.get() <= self.lingering.get() || task.is_due(since_ms + LINGER_MS))
+                .then_some(news)
         });
         let news = news.await;
         self.lingering.add((count as u64).wrapping_neg());

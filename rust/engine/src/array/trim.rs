@@ -45,7 +45,8 @@ impl<H: Host> Array<H> {
     }
 
     pub(super) async fn run_trimmer(&self, task: Task<'_, H>) {
-        let (mut requests, mut stretches) = self.trims.with(|trims| core::mem::take(&mut trims.batch));
+        let (mut requests, mut stretches) =
+            self.trims.with(|trims| core::mem::take(&mut trims.batch));
         loop {
             let mut next = Some(self.trims.until(task.id, |trims| trims.queue.pop()).await);
             // The requests are in flight, so the layout stays.
@@ -62,7 +63,8 @@ impl<H: Host> Array<H> {
             while let Some(request) = requests.pop() {
                 let start = request.extent().sector + u64::from(request.ticket().done_sectors);
                 let sectors = start..start + u64::from(request.ticket().piece_sectors);
-                let outcome = if trimmed.is_ok() { self.heal(task, sectors).await } else { trimmed };
+                let outcome =
+                    if trimmed.is_ok() { self.heal(task, sectors).await } else { trimmed };
                 self.end_piece(request, outcome);
             }
             // The other tasks that waited for the stripes get their turn before the next batch.
@@ -71,7 +73,9 @@ impl<H: Host> Array<H> {
     }
 
     async fn trim(&self, task: Task<'_, H>, side: &Side, stretches: &[Range<u32>]) -> Outcome {
-        let Some(hull) = stretches.iter().cloned().reduce(|a, b| a.start.min(b.start)..a.end.max(b.end)) else {
+        let Some(hull) =
+            stretches.iter().cloned().reduce(|a, b| a.start.min(b.start)..a.end.max(b.end))
+        else {
             return Ok(());
         };
         self.activate();
@@ -83,10 +87,14 @@ impl<H: Host> Array<H> {
         self.checkpoint(task).await?;
         let disks = self.members.with(|members| members.access.written_disks);
         for stripes in stretches {
-            let sector = (self.frame.data_page() + side.layout.first_row(stripes.start)) * PAGE_SECTORS;
+            let sector =
+                (self.frame.data_page() + side.layout.first_row(stripes.start)) * PAGE_SECTORS;
             let sectors = stripes.len() as u32 * side.layout.strip_pages() * PAGE_SECTORS as u32;
             for disk in ones(disks).map(|disk| disk as DiskId) {
-                self.host.submit(task.id, Io { disk, kind: IoKind::Discard, sector, sectors, pages: &[] });
+                self.host.submit(
+                    task.id,
+                    Io { disk, kind: IoKind::Discard, sector, sectors, pages: &[] },
+                );
             }
         }
         task.failures().await;
@@ -103,7 +111,9 @@ fn measure(side: &Side, request: &mut impl Request, stretches: &mut List<Range<u
     for _ in 0..MAX_BANDS {
         let Some(stripes) = side.layout.whole_stripes(page..end) else { break };
         let pages = stripes.len() as u64 * u64::from(side.layout.stripe_data_pages());
-        if side.written.first_in(stripes.clone()).is_some() && stretches.push_within_capacity(stripes).is_err() {
+        if side.written.first_in(stripes.clone()).is_some()
+            && stretches.push_within_capacity(stripes).is_err()
+        {
             break;
         }
         page += pages;

@@ -47,7 +47,12 @@ impl Side {
         let decoders = (0..4 * code.columns() + 1).map(|_| Lock::new((0, Decoder::new(code)?)));
         Ok(Self {
             layout: layout.clone(),
-            written: StoredMap::new(array, MapKind::Written(layout.side()), layout.map_key, stripes)?,
+            written: StoredMap::new(
+                array,
+                MapKind::Written(layout.side()),
+                layout.map_key,
+                stripes,
+            )?,
             decoders: list::try_collect(decoders)?,
             rebuild_plans: Lock::new(None)?,
             max_planes,
@@ -63,7 +68,9 @@ impl Side {
     /// Copies the decoder for the loss of `columns` to `into`, if it has been made.
     pub fn recall(&self, columns: u64, into: &mut Decoder) -> bool {
         self.places(columns).any(|place| {
-            place.with(|(key, decoder)| (*key == columns).then(|| into.copy_from(decoder))).is_some()
+            place
+                .with(|(key, decoder)| (*key == columns).then(|| into.copy_from(decoder)))
+                .is_some()
         })
     }
 
@@ -112,7 +119,8 @@ impl View {
     pub fn live(&self, cursor: u32) -> impl Iterator<Item = (&Shared<Side>, Range<u32>)> + Clone {
         let old = &self.layouts.current;
         let moved = self.layouts.next.as_ref().zip(self.next.as_ref());
-        let unmoved = moved.map_or(0..old.stripes(), |(migration, _)| migration.old_stripes(old, cursor));
+        let unmoved =
+            moved.map_or(0..old.stripes(), |(migration, _)| migration.old_stripes(old, cursor));
         let moved = moved.map(|(migration, side)| (side, migration.stripes(0..cursor)));
         moved.into_iter().chain([(&self.current, unmoved)])
     }
@@ -133,9 +141,13 @@ impl<H: Host> Array<H> {
     pub(super) fn provide_for(&self, view: &View, reserve: &mut Reserve) -> Result<()> {
         let operation = view.sides().map(|side| side.max_pages).max().unwrap_or(0);
         self.pool.grow(&self.host, pool_pages(self.memory_bytes).max(operation))?;
-        let window = view.layouts.next.as_ref().filter(|_| !self.read_only).map_or(0, |next| match next.method {
-            Method::InPlace => UNIT_PAGES,
-            Method::Forward | Method::Backward => UNIT_PAGES.max(next.layout.stripe_data_pages() as usize),
+        let window = view.layouts.next.as_ref().filter(|_| !self.read_only).map_or(0, |next| {
+            match next.method {
+                Method::InPlace => UNIT_PAGES,
+                Method::Forward | Method::Backward => {
+                    UNIT_PAGES.max(next.layout.stripe_data_pages() as usize)
+                }
+            }
         });
         if reserve.0.len() < window {
             reserve.0 = self.pool.set_aside(&self.host, window.next_power_of_two())?;

@@ -32,11 +32,19 @@ pub fn plan_creation(host: &impl Host, disks: DiskMask, setup: &Setup) -> Result
     };
     let strip_pages = code.rows() as u64 * u64::from(element_pages);
     let fits = rows >= 2 * strip_pages;
-    ensure!(fits, Invalid, "device too small", "it holds no two strips of {} KiB; use a smaller element size", strip_pages * 4);
+    ensure!(
+        fits,
+        Invalid,
+        "device too small",
+        "it holds no two strips of {} KiB; use a smaller element size",
+        strip_pages * 4
+    );
     let slot_pages = slot_pages(rows, strip_pages);
-    let bands = u32::try_from(rows / slot_pages - 1).map_err(|_| error!(Invalid, "device too large"))?;
+    let bands =
+        u32::try_from(rows / slot_pages - 1).map_err(|_| error!(Invalid, "device too large"))?;
     let (order, roles) = (setup.order.unwrap_or(Order::Strip), list::collect(0..count as Role)?);
-    let parts = Parts::fresh(code, order, element_pages, slot_pages as u32, bands, &roles, host.random())?;
+    let parts =
+        Parts::fresh(code, order, element_pages, slot_pages as u32, bands, &roles, host.random())?;
     let layouts = Layouts { current: Shared::new(Layout::new(parts)?)?, next: None };
     let shape = Shape { name: setup.name, frame, layouts };
     shape.check()?;
@@ -48,7 +56,9 @@ pub(super) fn found_new(host: &impl Host, disks: DiskMask, setup: &Setup) -> Res
     let shape = plan_creation(host, disks, setup)?;
     let mut roster = Roster::new(setup.consistency.unwrap_or(Consistency::Journal))?;
     let mut seated = list::filled(MAX_DISKS, None)?;
-    for ((role, disk), (seat, seated)) in (0..).zip(ones(disks)).zip(roster.seats.iter_mut().zip(seated.iter_mut())) {
+    for ((role, disk), (seat, seated)) in
+        (0..).zip(ones(disks)).zip(roster.seats.iter_mut().zip(seated.iter_mut()))
+    {
         *seat = Some(Seat::new(host.random(), Some(role), SeatState::Active));
         *seated = Some(Seated { disk: disk as DiskId, older_end: End::Front });
     }
@@ -70,10 +80,21 @@ pub(super) fn found_new(host: &impl Host, disks: DiskMask, setup: &Setup) -> Res
 fn common_size(host: &impl Host, disks: DiskMask) -> Result<(u64, u32)> {
     ones(disks).try_fold((u64::MAX, 512), |(pages, block_bytes), disk| {
         let disk = host.disk(disk as DiskId);
-        let (name, bytes, block) = (disk.name, disk.sectors.saturating_mul(512), disk.logical_block_bytes);
+        let (name, bytes, block) =
+            (disk.name, disk.sectors.saturating_mul(512), disk.logical_block_bytes);
         let large = bytes >= MIN_MEMBER_BYTES;
-        ensure!(large, Invalid, "device too small", "{name} has {bytes} bytes, and a member needs {MIN_MEMBER_BYTES}");
-        ensure!(block <= 4096, Invalid, "sectors too large", "{name} has {block} bytes, and the limit is 4096");
+        ensure!(
+            large,
+            Invalid,
+            "device too small",
+            "{name} has {bytes} bytes, and a member needs {MIN_MEMBER_BYTES}"
+        );
+        ensure!(
+            block <= 4096,
+            Invalid,
+            "sectors too large",
+            "{name} has {block} bytes, and the limit is 4096"
+        );
         Ok((pages.min(disk.sectors / PAGE_SECTORS), if block > 512 { 4096 } else { block_bytes }))
     })
 }
@@ -99,7 +120,9 @@ fn slot_pages(rows: u64, strip_pages: u64) -> u64 {
     let target = (rows / 32).clamp(96, 4096).max(strip_pages);
     let unit = [240, 48, 12]
         .into_iter()
-        .filter_map(|heights| (1..=heights).map(|times| times * strip_pages).find(|pages| pages % heights == 0))
+        .filter_map(|heights| {
+            (1..=heights).map(|times| times * strip_pages).find(|pages| pages % heights == 0)
+        })
         .find(|&unit| unit <= target)
         .unwrap_or(strip_pages);
     let most = target / unit;

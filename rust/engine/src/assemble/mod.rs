@@ -14,10 +14,10 @@ pub(crate) use probe::probe_with;
 use crate::bits::ones;
 use crate::code::{Family, Order};
 use crate::control::Setup;
+use crate::ensure;
 use crate::error::Result;
 use crate::format::Shape;
 use crate::host::{DiskId, DiskMask, Host, PAGE_BYTES, PAGE_SECTORS};
-use crate::ensure;
 
 /// What device-mapper must know of an array before it starts.
 #[derive(Clone, Copy, Debug)]
@@ -50,7 +50,8 @@ pub async fn inspect<H: Host>(host: &H, disks: DiskMask, setup: &Setup) -> Resul
     };
     let layouts = &survey.shape.layouts;
     let layout = layouts.iter().last().unwrap_or(&layouts.current);
-    let in_strips = layout.order == Order::Strip && layout.stripe_data_pages() % layout.strip_pages() == 0;
+    let in_strips =
+        layout.order == Order::Strip && layout.stripe_data_pages() % layout.strip_pages() == 0;
     let min_pages = if in_strips { layout.strip_pages() } else { layout.element_pages };
     Ok(Summary {
         id: (!survey.is_new).then_some(survey.id),
@@ -71,7 +72,8 @@ pub(crate) async fn prepare<H: Host>(host: &H, disks: DiskMask, setup: &Setup) -
     };
     check_code(&survey.shape, disks, setup, survey.is_new)?;
     survey.check_enough_members(host)?;
-    let (wanted, capacity) = (setup.table_sectors, survey.shape.layouts.capacity_pages() * PAGE_SECTORS);
+    let (wanted, capacity) =
+        (setup.table_sectors, survey.shape.layouts.capacity_pages() * PAGE_SECTORS);
     ensure!(
         wanted <= capacity,
         Invalid,
@@ -100,7 +102,8 @@ fn check_code(shape: &Shape, disks: DiskMask, setup: &Setup, is_new: bool) -> Re
         "the members hold another code",
         "it is {held}; name that in the table, or wipe the members to start anew"
     );
-    let (named, roles) = (disks.count_ones() as usize + setup.absent_members, shape.layouts.roles().count_ones());
+    let (named, roles) =
+        (disks.count_ones() as usize + setup.absent_members, shape.layouts.roles().count_ones());
     ensure!(
         !setup.create || named >= roles as usize,
         Invalid,

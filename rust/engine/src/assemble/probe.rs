@@ -77,13 +77,20 @@ pub(crate) async fn probe_with<H: Host>(task: Task<'_, H>, disk: DiskId) -> Resu
     })
 }
 
-async fn read_end<H: Host>(task: Task<'_, H>, disk: DiskId, disk_pages: u64, end: End) -> Result<Probe> {
+async fn read_end<H: Host>(
+    task: Task<'_, H>,
+    disk: DiskId,
+    disk_pages: u64,
+    end: End,
+) -> Result<Probe> {
     task.start(disk, IoKind::Read, end.header_page(disk_pages), pages::first(&SHEETS, 1));
     if task.failures().await != 0 {
         return Ok(Probe::Unreadable);
     }
     let header = match loaded_header(task.host) {
-        Ok(header) if end == End::Back && header.disk_pages != disk_pages => return Ok(Probe::Blank),
+        Ok(header) if end == End::Back && header.disk_pages != disk_pages => {
+            return Ok(Probe::Blank)
+        }
         Ok(header) => header,
         Err(HeaderError::Blank) => return Ok(Probe::Blank),
         Err(HeaderError::Damaged) => return Ok(Probe::Damaged),
@@ -100,7 +107,10 @@ async fn read_end<H: Host>(task: Task<'_, H>, disk: DiskId, disk_pages: u64, end
         if task.failures().await != 0 {
             return Ok(Probe::Damaged);
         }
-        chunk.chunks_mut(PAGE_BYTES).zip(&SHEETS).for_each(|(bytes, &page)| task.host.load(page, 0, bytes));
+        chunk
+            .chunks_mut(PAGE_BYTES)
+            .zip(&SHEETS)
+            .for_each(|(bytes, &page)| task.host.load(page, 0, bytes));
         at += CHUNK_PAGES as u64;
     }
     if xxh64(&body, 0) != header.body_hash {
@@ -108,7 +118,9 @@ async fn read_end<H: Host>(task: Task<'_, H>, disk: DiskId, disk_pages: u64, end
     }
     let good_ends = End::BOTH.map(|each| each == end);
     match Roster::decode(&body) {
-        Ok(roster) => Ok(Probe::Member(Found { header, roster, good_ends, older_end: end.other(), body })),
+        Ok(roster) => {
+            Ok(Probe::Member(Found { header, roster, good_ends, older_end: end.other(), body }))
+        }
         Err(error) if error.cause == Cause::NoMemory => Err(error),
         Err(_) => Ok(Probe::Damaged),
     }

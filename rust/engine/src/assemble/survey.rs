@@ -61,7 +61,12 @@ pub async fn survey<H: Host>(host: &H, disks: DiskMask, setup: &Setup) -> Result
         }
     }
     if let Some(disk) = damaged.filter(|_| found.is_empty()) {
-        return Err(error!(Invalid, "metadata is damaged", "at both ends of {}", host.disk(disk).name));
+        return Err(error!(
+            Invalid,
+            "metadata is damaged",
+            "at both ends of {}",
+            host.disk(disk).name
+        ));
     }
     judge(host, found, ignored, setup)
 }
@@ -88,7 +93,9 @@ fn judge(
         ignored.push((*disk, "it belongs to another array"))?;
     }
     found.retain(|(_, member)| member.header.array == id);
-    list::sort_by_key(&mut found, |(disk, member)| (core::cmp::Reverse(member.header.generation), *disk));
+    list::sort_by_key(&mut found, |(disk, member)| {
+        (core::cmp::Reverse(member.header.generation), *disk)
+    });
     let (_, newest) = found.first().ok_or_else(no_metadata)?;
     if !setup.force {
         check_not_split(host, &found, newest)?;
@@ -113,12 +120,16 @@ fn judge(
         }
     }
     survey.fail_the_absent();
-    let known = survey.roster.roles_where(SeatState::is_written) & !survey.shape.layouts.roles() == 0;
+    let known =
+        survey.roster.roles_where(SeatState::is_written) & !survey.shape.layouts.roles() == 0;
     known.then_some(survey).ok_or_else(|| absurd("list of members"))
 }
 
 fn no_metadata() -> Error {
-    error!(Invalid, "no member carries this array's metadata", "to format blank disks, create the array")
+    error!(
+        Invalid,
+        "no member carries this array's metadata", "to format blank disks, create the array"
+    )
 }
 
 fn choose_array(found: &Members, setup: &Setup) -> Result<u128> {
@@ -141,10 +152,11 @@ fn check_not_split(host: &impl Host, found: &Members, newest: &Found) -> Result<
     };
     let is_rival = |other: &Found| {
         let seat = newest.roster.find(other.header.member).map(|(_, seat)| seat);
-        seat.is_some_and(|seat| seat.state == SeatState::Failed && other.header.generation >= seat.absence.left)
-            && !other.roster.members().any(|(_, seat)| {
-                seat.state == SeatState::Active && is_active(&newest.roster, seat.member)
-            })
+        seat.is_some_and(|seat| {
+            seat.state == SeatState::Failed && other.header.generation >= seat.absence.left
+        }) && !other.roster.members().any(|(_, seat)| {
+            seat.state == SeatState::Active && is_active(&newest.roster, seat.member)
+        })
     };
     let rivals = found.iter().filter(|(_, other)| is_rival(other));
     let rivals = rivals.fold(0, |mask, (disk, _)| mask | bit(*disk));
@@ -159,7 +171,9 @@ fn check_not_split(host: &impl Host, found: &Members, newest: &Found) -> Result<
 }
 
 fn names(host: &impl Host, disks: DiskMask) -> impl Display + '_ {
-    shown(move |out| ones(disks).try_for_each(|disk| write!(out, " {}", host.disk(disk as DiskId).name)))
+    shown(move |out| {
+        ones(disks).try_for_each(|disk| write!(out, " {}", host.disk(disk as DiskId).name))
+    })
 }
 
 impl Survey {
@@ -173,7 +187,9 @@ impl Survey {
                 if self.stale_disks() != 0 {
                     write!(out, "; stale:{}", names(host, self.stale_disks()))?;
                 }
-                self.ignored.iter().try_for_each(|&(disk, why)| write!(out, "; {}: {why}", host.disk(disk).name))
+                self.ignored
+                    .iter()
+                    .try_for_each(|&(disk, why)| write!(out, "; {}: {why}", host.disk(disk).name))
             });
             ensure!(
                 lacking <= tolerance,
@@ -189,7 +205,9 @@ impl Survey {
     /// The members that are there but have missed writes.
     pub fn stale_disks(&self) -> DiskMask {
         let failed = ones(self.roster.seats_where(|seat| seat.state == SeatState::Failed));
-        failed.filter_map(|number| *self.seated.get(number)?).fold(0, |mask, seated| mask | bit(seated.disk))
+        failed
+            .filter_map(|number| *self.seated.get(number)?)
+            .fold(0, |mask, seated| mask | bit(seated.disk))
     }
 
     fn ignore_clone(
@@ -214,7 +232,8 @@ impl Survey {
     fn seat(&mut self, host: &impl Host, disk: DiskId, member: &Found) -> Result<()> {
         let known = self.roster.find(member.header.member).map(|(number, _)| number);
         let number = known.or_else(|| self.roster.seats.iter().rposition(Option::is_none));
-        let places = number.and_then(|at| self.roster.seats.get_mut(at).zip(self.seated.get_mut(at)));
+        let places =
+            number.and_then(|at| self.roster.seats.get_mut(at).zip(self.seated.get_mut(at)));
         let Some((seat, seated)) = places else {
             return Ok(self.ignored.push((disk, "it is no longer a member"))?);
         };
@@ -235,7 +254,13 @@ impl Survey {
     }
 
     fn fail_the_absent(&mut self) {
-        for (place, _) in self.roster.seats.iter_mut().zip(self.seated.iter()).filter(|(_, seated)| seated.is_none()) {
+        for (place, _) in self
+            .roster
+            .seats
+            .iter_mut()
+            .zip(self.seated.iter())
+            .filter(|(_, seated)| seated.is_none())
+        {
             match place {
                 Some(seat) if seat.state.is_written() => {
                     seat.fail();

@@ -127,7 +127,10 @@ impl Message {
 }
 
 impl Reshape {
-    fn parse(words: &mut Words<'_, '_>, open: &mut dyn FnMut(&str) -> Result<DiskId>) -> Result<Self> {
+    fn parse(
+        words: &mut Words<'_, '_>,
+        open: &mut dyn FnMut(&str) -> Result<DiskId>,
+    ) -> Result<Self> {
         let mut reshape = Self::default();
         while let Some(option) = words.next() {
             match option {

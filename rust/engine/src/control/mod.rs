@@ -8,5 +8,5 @@ mod words;
 pub use message::{Message, Reshape, Size, Strategy};
 pub use status::{Health, JobStatus, MemberState, MemberStatus, Status};
 pub use table::{Setup, TableLine};
-pub use words::{parse_size, CodeChoice, Keyword};
 pub(crate) use words::keywords;
+pub use words::{parse_size, CodeChoice, Keyword};

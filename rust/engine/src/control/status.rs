@@ -134,7 +134,9 @@ impl Status {
                 None => write!(out, "{code} 2"),
             }?;
             write!(out, " id {:032x} {}", self.id, self.members.len())?;
-            self.members.iter().try_for_each(|member| write!(out, " {}", member.name().unwrap_or("-")))
+            self.members
+                .iter()
+                .try_for_each(|member| write!(out, " {}", member.name().unwrap_or("-")))
         })
     }
 
@@ -179,7 +181,10 @@ impl Status {
                 .raw("mismatches", tally.mismatches)
                 .raw("repaired", tally.repaired)
                 .raw("unexplained", tally.unexplained)
-                .raw("suspects", JsonList(suspects.filter_map(MemberStatus::name).map(Json::quoted)))
+                .raw(
+                    "suspects",
+                    JsonList(suspects.filter_map(MemberStatus::name).map(Json::quoted)),
+                )
                 .end()
         })
     }

@@ -86,7 +86,12 @@ impl<'a> TableLine<'a> {
         words.finish()?;
         let members = list::collect(named.iter().copied().filter(|&member| member != "-"))?;
         ensure!(!members.is_empty(), Invalid, "the table names no member");
-        ensure!(members.len() <= MAX_DISKS, Invalid, "too many members", "the limit is {MAX_DISKS}");
+        ensure!(
+            members.len() <= MAX_DISKS,
+            Invalid,
+            "too many members",
+            "the limit is {MAX_DISKS}"
+        );
         setup.absent_members = named.len() - members.len();
         Ok(Self { setup, members })
     }

@@ -69,7 +69,8 @@ pub fn parse_size(text: &str) -> Result<u64> {
         let scale = 10u64.checked_pow(fraction.len().try_into().ok()?)?;
         // In two parts, as the kernel has no 128-bit division.
         let fraction: u64 = fraction.parse().ok()?;
-        let part = (unit / scale * fraction).checked_add((unit % scale).checked_mul(fraction)? / scale)?;
+        let part =
+            (unit / scale * fraction).checked_add((unit % scale).checked_mul(fraction)? / scale)?;
         whole.parse::<u64>().ok()?.checked_mul(unit)?.checked_add(part)
     };
     size().ok_or_else(|| error!(Invalid, "not a size", "'{text}'; write 4096, 64k, 64KiB or 1.5T"))
@@ -128,7 +129,8 @@ impl<'w, 'a> Words<'w, 'a> {
     }
 
     pub(super) fn finish(mut self) -> Result<()> {
-        self.next().map_or(Ok(()), |word| Err(error!(Invalid, "too many words", "from '{word}' on")))
+        self.next()
+            .map_or(Ok(()), |word| Err(error!(Invalid, "too many words", "from '{word}' on")))
     }
 }
 
@@ -158,7 +160,12 @@ impl CodeChoice {
         }
         let code = Code::decode(&mut Reader::new(&self.equations))?;
         let wide = code.columns();
-        ensure!(wide == disks, Invalid, "wrong number of disks", "the code takes {wide}, not {disks}");
+        ensure!(
+            wide == disks,
+            Invalid,
+            "wrong number of disks",
+            "the code takes {wide}, not {disks}"
+        );
         code.proved()
     }
 

@@ -6,11 +6,11 @@
 //! ```
 
 use super::{Roster, MAX_ENTRIES, PAGE_BITS};
+use crate::ensure;
 use crate::error::Result;
 use crate::host::PAGE_BYTES;
 use crate::layout::Layout;
 use crate::wire::{absurd, Reader, Writer};
-use crate::ensure;
 
 const MIN_AREA_PAGES: u64 = 256;
 const MAX_AREA_PAGES: u64 = 1 << 18;
@@ -171,7 +171,9 @@ impl Frame {
     }
 
     pub(super) fn encode(&self, out: &mut Writer<'_>) {
-        [self.block_bytes, self.area_pages, self.log_pages].into_iter().for_each(|field| out.u32(field));
+        [self.block_bytes, self.area_pages, self.log_pages]
+            .into_iter()
+            .for_each(|field| out.u32(field));
         out.u8(self.region_shift);
         out.u32(self.regions);
     }

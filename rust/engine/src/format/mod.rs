@@ -78,9 +78,15 @@ impl Shape {
 
     /// Refuses a device that is too small to be a member, or whose sectors are too large.
     pub fn check_fits(&self, disk: &DiskInfo) -> Result<()> {
-        let (needed, has) = (self.member_pages() * PAGE_BYTES as u64, disk.sectors.saturating_mul(512));
+        let (needed, has) =
+            (self.member_pages() * PAGE_BYTES as u64, disk.sectors.saturating_mul(512));
         let (name, block_bytes) = (disk.name, self.frame.block_bytes);
-        ensure!(has >= needed, Invalid, "device too small", "{name} has {has} bytes, and a member needs {needed}");
+        ensure!(
+            has >= needed,
+            Invalid,
+            "device too small",
+            "{name} has {has} bytes, and a member needs {needed}"
+        );
         ensure!(
             disk.logical_block_bytes <= block_bytes,
             Invalid,

@@ -82,7 +82,10 @@ impl Trailer {
     }
 
     /// The trailer in `page` and its entries, if it is whole and agrees with itself.
-    pub fn decode(page: &[u8], seed: u64) -> Option<(Self, impl Iterator<Item = Entry> + Clone + '_)> {
+    pub fn decode(
+        page: &[u8],
+        seed: u64,
+    ) -> Option<(Self, impl Iterator<Item = Entry> + Clone + '_)> {
         let mut input = Reader::new(page.strip_prefix(MAGIC)?);
         let hash = input.u64().ok()?;
         let trailer = Self {
@@ -94,8 +97,11 @@ impl Trailer {
             pages: input.u16().ok()?,
         };
         let entry_bytes = input.bytes(8 * usize::from(trailer.entries)).ok()?;
-        let entries = entry_bytes.chunks_exact(8).map(|bytes| Entry::decode(Reader::new(bytes).u64().unwrap_or(0)));
-        let data_pages: usize = entries.clone().filter(|entry| !entry.zero).map(|entry| usize::from(entry.pages)).sum();
+        let entries = entry_bytes
+            .chunks_exact(8)
+            .map(|bytes| Entry::decode(Reader::new(bytes).u64().unwrap_or(0)));
+        let data_pages: usize =
+            entries.clone().filter(|entry| !entry.zero).map(|entry| usize::from(entry.pages)).sum();
         let whole = hash == xxh64(page.get(16..Self::BYTES + entry_bytes.len())?, seed)
             && data_pages == usize::from(trailer.pages)
             && trailer.batch < 1 << 62;

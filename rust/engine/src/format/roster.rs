@@ -221,12 +221,15 @@ impl Roster {
 
     /// The seats that `test` picks, one bit each.
     pub fn seats_where(&self, test: impl Fn(&Seat) -> bool) -> u64 {
-        self.members().filter(|(_, seat)| test(seat)).fold(0, |mask, (number, _)| mask | bit(number))
+        self.members()
+            .filter(|(_, seat)| test(seat))
+            .fold(0, |mask, (number, _)| mask | bit(number))
     }
 
     /// The roles of the members whose state `test` picks, one bit each.
     pub fn roles_where(&self, test: impl Fn(SeatState) -> bool) -> u64 {
-        let roles = self.members().filter(|(_, seat)| test(seat.state)).filter_map(|(_, seat)| seat.role);
+        let roles =
+            self.members().filter(|(_, seat)| test(seat.state)).filter_map(|(_, seat)| seat.role);
         roles.fold(0, |mask, role| mask | bit(role))
     }
 
@@ -235,14 +238,19 @@ impl Roster {
         out.u64(self.seats_where(|_| true));
         for (_, seat) in self.members() {
             out.u64(seat.member);
-            out.bytes(&[seat.role.unwrap_or(NO_ROLE), seat.state.number(), seat.may_catch_up.into()]);
+            out.bytes(&[
+                seat.role.unwrap_or(NO_ROLE),
+                seat.state.number(),
+                seat.may_catch_up.into(),
+            ]);
             out.u64(seat.absence.floor);
             out.u64(seat.absence.left);
         }
         let Settings { consistency, rebuild_reads, throttle_bytes, paused } = self.settings;
         let repair = self.scrub.is_some_and(|scrub| scrub.repair);
         let (scrubbing, scrubbed) = (self.scrub.is_some(), self.last_scrub.is_some());
-        let flags = [self.dirty, self.unlogged, self.resync, self.forced, paused, scrubbing, repair];
+        let flags =
+            [self.dirty, self.unlogged, self.resync, self.forced, paused, scrubbing, repair];
         let flags = flags.into_iter().chain([scrubbed, self.last_job.is_some()]);
         out.u32(flags.rev().fold(0, |word, flag| word << 1 | u32::from(flag)));
         out.u64(self.log_key);
@@ -257,7 +265,8 @@ impl Roster {
     pub fn decode(body: &[u8]) -> Result<Self> {
         let input = &mut Reader::new(super::split_body(body)?.1);
         let taken = input.u64()?;
-        let seats = (0..MAX_DISKS).map(|number| (taken & bit(number) != 0).then(|| decode_seat(input)));
+        let seats =
+            (0..MAX_DISKS).map(|number| (taken & bit(number) != 0).then(|| decode_seat(input)));
         let seats = list::try_collect(seats.map(Option::transpose))?;
         let flags = input.u32()?;
         let [dirty, unlogged, resync, forced, paused, scrubbing, repair, scrubbed, job_ended] =
@@ -286,12 +295,15 @@ impl Roster {
     /// Identities are unique, and a role has at most one active and one filling member.
     fn is_sound(&self) -> bool {
         let once = |test: fn(SeatState) -> bool| {
-            self.roles_where(test).count_ones() == self.seats_where(|seat| test(seat.state)).count_ones()
+            self.roles_where(test).count_ones()
+                == self.seats_where(|seat| test(seat.state)).count_ones()
         };
         once(|state| state == SeatState::Active)
             && once(SeatState::is_filling)
             && self.roles_where(|state| state == SeatState::Spare) == 0
-            && self.members().all(|(number, seat)| self.find(seat.member).is_some_and(|(first, _)| first == number))
+            && self.members().all(|(number, seat)| {
+                self.find(seat.member).is_some_and(|(first, _)| first == number)
+            })
     }
 }
 

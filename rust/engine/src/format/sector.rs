@@ -56,7 +56,8 @@ impl Seal {
         let (hash, hashed) = sector.split_at(8);
         let mut input = Reader::new(hashed);
         let version = input.u64().unwrap_or(0);
-        if !(1..COUNTER_LIMIT).contains(&version) || hash != self.hash(number, hashed).to_le_bytes() {
+        if !(1..COUNTER_LIMIT).contains(&version) || hash != self.hash(number, hashed).to_le_bytes()
+        {
             return (0, [0; SECTOR_WORDS]);
         }
         (version, core::array::from_fn(|_| input.u64().unwrap_or(0)))
@@ -111,6 +112,8 @@ impl Checkpoint {
             tally: ScrubTally::decode(input)?,
             filled: core::array::from_fn(|_| input.u32().unwrap_or(0)),
         };
-        (checkpoint.log_tail < COUNTER_LIMIT).then_some(checkpoint).ok_or_else(|| absurd("checkpoint"))
+        (checkpoint.log_tail < COUNTER_LIMIT)
+            .then_some(checkpoint)
+            .ok_or_else(|| absurd("checkpoint"))
     }
 }

@@ -48,7 +48,8 @@ impl Migration {
         match self.method {
             _ if left.is_empty() => 0..0,
             Method::InPlace => {
-                first + left.start % new.band_stripes * new.strip_pages / old.strip_pages..old.stripes()
+                first + left.start % new.band_stripes * new.strip_pages / old.strip_pages
+                    ..old.stripes()
             }
             Method::Forward => first..old.stripes(),
             Method::Backward => 0..left.end.div_ceil(new.band_stripes) * old.band_stripes,
@@ -84,7 +85,9 @@ impl Layouts {
     /// Where `page` lies while the migration's cursor is at `cursor`.
     #[inline]
     pub fn locate(&self, page: u64, cursor: u32) -> Option<(&Layout, Place)> {
-        let Some(next) = &self.next else { return Some((&self.current, self.current.locate(page)?)) };
+        let Some(next) = &self.next else {
+            return Some((&self.current, self.current.locate(page)?));
+        };
         let new = next.layout.locate(page).filter(|_| page < next.kept_pages)?;
         if next.stripes(0..cursor).contains(&new.stripe) {
             return Some((&next.layout, new));

@@ -22,11 +22,11 @@ pub use slots::SlotMap;
 
 use crate::code::{Cell, Code, Order};
 use crate::control::Keyword;
+use crate::ensure;
 use crate::error::Result;
 use crate::format::Role;
 use crate::list::{self, List};
 use crate::wire::{absurd, Reader, Writer};
-use crate::ensure;
 
 /// The most stripes in a layout. The written map takes one bit of memory for each.
 pub const MAX_STRIPES: u64 = 1 << 29;
@@ -105,7 +105,10 @@ impl Layout {
         );
         let strip_pages = code.rows() as u32 * element_pages;
         let data = code.data_cells(parts.order);
-        if data.is_empty() || strip_pages == 0 || !(strip_pages..=MAX_SLOT_PAGES).contains(slot_pages) {
+        if data.is_empty()
+            || strip_pages == 0
+            || !(strip_pages..=MAX_SLOT_PAGES).contains(slot_pages)
+        {
             return Err(absurd("band height"));
         }
         let stripe_data_pages = data.len() as u32 * element_pages;
@@ -172,7 +175,8 @@ impl Layout {
         let first = self.locate(pages.start).filter(|place| place.position == 0)?.stripe;
         let (_, index, in_run) = self.runs.locate(pages.start)?;
         let length = u64::from(in_run.min(self.pattern.position(index)?.1));
-        let count = length.min(pages.end.saturating_sub(pages.start)) as u32 / self.stripe_data_pages;
+        let count =
+            length.min(pages.end.saturating_sub(pages.start)) as u32 / self.stripe_data_pages;
         (count > 0).then(|| first..first + count)
     }
 
@@ -192,7 +196,9 @@ impl Layout {
     /// How many data pages from `position` on follow each other on one member.
     pub fn reach(&self, position: u32) -> u32 {
         let cells = self.reach.get((position / self.element_pages) as usize);
-        cells.map_or(0, |&cells| u32::from(cells) * self.element_pages - position % self.element_pages)
+        cells.map_or(0, |&cells| {
+            u32::from(cells) * self.element_pages - position % self.element_pages
+        })
     }
 
     /// The role that holds each column of `stripe`.
@@ -210,7 +216,8 @@ impl Layout {
 
     /// The role and the row that hold page `plane` of `cell`.
     pub fn spot(&self, stripe: u32, cell: Cell, plane: u32) -> Option<(Role, u64)> {
-        let (column, row) = (usize::from(cell) / self.code.rows(), usize::from(cell) % self.code.rows());
+        let (column, row) =
+            (usize::from(cell) / self.code.rows(), usize::from(cell) % self.code.rows());
         let within = row as u32 * self.element_pages + plane;
         Some((self.roles(stripe).nth(column)?, self.first_row(stripe) + u64::from(within)))
     }
@@ -264,7 +271,8 @@ impl Parts {
     ) -> Result<Self> {
         let strip_pages = (code.rows() as u32).saturating_mul(element_pages);
         let band_stripes = slot_pages.checked_div(strip_pages).unwrap_or(0);
-        let width = (code.data_cells(order).len() as u32 * element_pages).saturating_mul(band_stripes);
+        let width =
+            (code.data_cells(order).len() as u32 * element_pages).saturating_mul(band_stripes);
         let run = Run { pages: u64::from(width) * u64::from(bands), band: 0, index: 0, width };
         Ok(Self {
             code,
@@ -293,4 +301,3 @@ fn reach(data: &[Cell], rows: usize) -> Result<List<u8>> {
     }
     Ok(reach)
 }
-

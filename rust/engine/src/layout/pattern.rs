@@ -70,13 +70,15 @@ impl Pattern {
 
     /// The index at `position`, if there is one.
     pub fn index(&self, position: u32) -> Option<u32> {
-        find(&self.by_position, position, |span| span.position).map(|(span, within)| span.index + within)
+        find(&self.by_position, position, |span| span.position)
+            .map(|(span, within)| span.index + within)
     }
 
     pub(super) fn check(&self, positions: u32) -> Result<()> {
-        let end = self.by_position.iter().try_fold(0, |end, span| {
-            (span.position >= end).then(|| span.position + span.pages)
-        });
+        let end = self
+            .by_position
+            .iter()
+            .try_fold(0, |end, span| (span.position >= end).then(|| span.position + span.pages));
         end.filter(|&end| end <= positions).map(drop).ok_or_else(|| absurd("pattern"))
     }
 

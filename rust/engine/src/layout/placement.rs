@@ -24,12 +24,15 @@ impl Placement {
     /// Each stripe turned back by two roles or one from the stripe before, through all bands.
     pub fn rotating(roles: &[Role], band_stripes: u32) -> Result<Self> {
         let width = roles.len();
-        let shifted = |step: usize| (0..width * width).map(move |at| (at % width + at / width * step) % width);
+        let shifted = |step: usize| {
+            (0..width * width).map(move |at| (at % width + at / width * step) % width)
+        };
         // With two parity columns last, a step of two starts each stripe's data where the one
         // before ended, so long reads use all members. It reaches every role only if they are odd.
         let step = width.saturating_sub(1 + width % 2);
         let columns = list::collect(shifted(step).map(|track| track as u8))?;
-        let turns = shifted(step * band_stripes as usize).filter_map(|track| roles.get(track).copied());
+        let turns =
+            shifted(step * band_stripes as usize).filter_map(|track| roles.get(track).copied());
         Ok(Self::new(width, columns, list::collect(turns)?))
     }
 

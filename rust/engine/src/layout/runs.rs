@@ -1,9 +1,9 @@
 //! The array's address space as a short list of runs.
 
+use crate::ensure;
 use crate::error::Result;
 use crate::list::{self, List};
 use crate::wire::{absurd, Reader, Writer};
-use crate::ensure;
 
 /// The most runs in a layout. A shrink takes runs away again.
 pub const MAX_RUNS: usize = 512;
@@ -109,7 +109,12 @@ impl Runs {
 
     pub(super) fn decode(input: &mut Reader<'_>) -> Result<Self> {
         Self::new(&input.list(20, |input| {
-            Ok(Run { pages: input.u64()?, band: input.u32()?, index: input.u32()?, width: input.u32()? })
+            Ok(Run {
+                pages: input.u64()?,
+                band: input.u32()?,
+                index: input.u32()?,
+                width: input.u32()?,
+            })
         })?)
     }
 }

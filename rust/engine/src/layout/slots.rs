@@ -57,7 +57,8 @@ impl SlotMap {
         match method {
             Method::InPlace => Self::build(self.pairs(), self.spare),
             Method::Forward => {
-                let rest = numbered.map(|(at, (slot, count))| (slot, count - u32::from(at == last)));
+                let rest =
+                    numbered.map(|(at, (slot, count))| (slot, count - u32::from(at == last)));
                 Self::build(spare.into_iter().chain(rest), self.slot(self.bands() - 1))
             }
             Method::Backward => {
@@ -98,9 +99,9 @@ impl SlotMap {
         let map = Self { stretches, spare };
         let mut taken = list::collect(map.pairs().chain([(spare, 1)]))?;
         list::sort_by_key(&mut taken, |&(slot, _)| slot);
-        let tiled = taken.iter().try_fold(0u32, |end, &(slot, count)| {
-            end.checked_add(count).filter(|_| slot == end)
-        });
+        let tiled = taken
+            .iter()
+            .try_fold(0u32, |end, &(slot, count)| end.checked_add(count).filter(|_| slot == end));
         let sound = tiled.is_some() && (1..=MAX_STRETCHES).contains(&map.stretches.len());
         sound.then_some(map).ok_or_else(|| absurd("list of bands"))
     }

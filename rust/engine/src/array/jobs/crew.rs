@@ -14,10 +14,18 @@ pub const STEP_STRIPES: usize = 256;
 pub enum Chore {
     Resync,
     /// Fill the disks that the item names, if so told with the fewest reads.
-    Fill { fewest: bool },
-    Scrub { repair: bool },
+    Fill {
+        fewest: bool,
+    },
+    Scrub {
+        repair: bool,
+    },
     /// Gather it from the old layout. Each worker has `pages` pages of those from `first_page` on.
-    Restripe { first_page: PageId, pages: u32, workers: usize },
+    Restripe {
+        first_page: PageId,
+        pages: u32,
+        workers: usize,
+    },
 }
 
 /// One stripe of a step.
@@ -49,7 +57,15 @@ pub struct Crew {
 impl Crew {
     pub fn new() -> Result<Monitor<Self>, NoMemory> {
         let (items, result) = (List::with_capacity(STEP_STRIPES)?, Yield::default());
-        Monitor::new(Self { chore: None, items, taken: 0, ended: 0, failed: false, result, last_suspect: None })
+        Monitor::new(Self {
+            chore: None,
+            items,
+            taken: 0,
+            ended: 0,
+            failed: false,
+            result,
+            last_suspect: None,
+        })
     }
 
     fn take(&mut self, worker: usize) -> Option<(Chore, Item)> {
@@ -98,7 +114,13 @@ impl<H: Host> Array<H> {
             let mut result = Yield::default();
             let outcome = match chore {
                 Chore::Restripe { first_page, pages, .. } => {
-                    self.restripe(task, item.stripe, first_page + worker as u32 * pages, &mut result).await
+                    self.restripe(
+                        task,
+                        item.stripe,
+                        first_page + worker as u32 * pages,
+                        &mut result,
+                    )
+                    .await
                 }
                 _ => self.work_on(task, chore, item, &mut result).await,
             };
@@ -115,7 +137,13 @@ impl<H: Host> Array<H> {
         }
     }
 
-    async fn work_on(&self, task: Task<'_, H>, chore: Chore, item: Item, result: &mut Yield) -> Outcome {
+    async fn work_on(
+        &self,
+        task: Task<'_, H>,
+        chore: Chore,
+        item: Item,
+        result: &mut Yield,
+    ) -> Outcome {
         let mut loan = self.borrow(task, item.stripe).await?;
         let bench = loan.bench(item.side, item.stripe)?;
         bench.traffic_pages = 0;
@@ -135,7 +163,12 @@ impl<H: Host> Array<H> {
         }
         // A stripe counts once, however many of its planes are wrong.
         let repaired = u64::from(found.mismatches > 0 && found.repaired == found.mismatches);
-        result.tally = ScrubTally { mismatches: found.mismatches.min(1), unexplained: found.unexplained.min(1), repaired, ..found };
+        result.tally = ScrubTally {
+            mismatches: found.mismatches.min(1),
+            unexplained: found.unexplained.min(1),
+            repaired,
+            ..found
+        };
         result.traffic_pages = bench.traffic_pages;
         Ok(())
     }

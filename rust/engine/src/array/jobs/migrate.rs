@@ -44,15 +44,25 @@ impl Window {
     }
 
     /// Gives the planned unit's outputs their pages, unless there is no room for them.
-    fn admit(&mut self, host: &impl Host, planner: &UnitPlanner, planes: u32, record_pages: usize) -> Result<bool> {
+    fn admit(
+        &mut self,
+        host: &impl Host,
+        planner: &UnitPlanner,
+        planes: u32,
+        record_pages: usize,
+    ) -> Result<bool> {
         let (mut record_use, mut pages) = (self.record_use, 0);
         for output in planner.outputs() {
             pages += if output.zero { 0 } else { planes as usize };
-            if let Some(used) = record_use.get_mut(usize::from(output.role)).filter(|_| output.logged) {
+            if let Some(used) =
+                record_use.get_mut(usize::from(output.role)).filter(|_| output.logged)
+            {
                 *used = used.saturating_add(if output.zero { 1 } else { planes as u16 });
             }
         }
-        if pages > self.free.len() || record_use.iter().any(|&used| usize::from(used) > record_pages) {
+        if pages > self.free.len()
+            || record_use.iter().any(|&used| usize::from(used) > record_pages)
+        {
             return Ok(false);
         }
         self.record_use = record_use;
@@ -63,15 +73,27 @@ impl Window {
             self.free.start += if output.zero { 0 } else { planes };
             (first..self.free.start).for_each(|page| host.xor(&[page, 0]));
             let pages = (first..first + planes).map(|page| if output.zero { ZERO } else { page });
-            (if output.logged { &mut self.logged } else { &mut self.unlogged }).add(output.role, output.row, pages)?;
+            (if output.logged { &mut self.logged } else { &mut self.unlogged }).add(
+                output.role,
+                output.row,
+                pages,
+            )?;
         }
         Ok(true)
     }
 }
 
 impl<H: Host> Array<H> {
-    pub(super) async fn migrate_step(&self, task: Task<'_, H>, view: &View, reserve: &Reserve, budget_pages: u64) -> Result<u64> {
-        let Some((migration, new)) = view.layouts.next.as_ref().zip(view.next.as_ref()) else { return Ok(0) };
+    pub(super) async fn migrate_step(
+        &self,
+        task: Task<'_, H>,
+        view: &View,
+        reserve: &Reserve,
+        budget_pages: u64,
+    ) -> Result<u64> {
+        let Some((migration, new)) = view.layouts.next.as_ref().zip(view.next.as_ref()) else {
+            return Ok(0);
+        };
         let mut planner = UnitPlanner::new(&view.current.layout, migration)?;
         let mut window = Window {
             unlogged: Puts::default(),
@@ -84,14 +106,25 @@ impl<H: Host> Array<H> {
         };
         let cursor = self.progress.with(|progress| progress.reshape);
         let stripes = new.layout.stripes();
-        let mut end = skip_empty(&view.current, &new.layout, cursor..stripes.min(cursor + SKIPPED_STRIPES));
+        let mut end =
+            skip_empty(&view.current, &new.layout, cursor..stripes.min(cursor + SKIPPED_STRIPES));
         let least = stripes.min(end + WINDOW_STRIPES);
         while end < least {
             end = UnitPlanner::unit(&view.current.layout, &new.layout, end).1.end;
         }
 
         self.fence(task, Fence::Window { stripes: cursor..end, reads: true }).await;
-        let computed = self.compute_window(task, view, migration, &mut planner, &mut window, cursor..end, budget_pages).await;
+        let computed = self
+            .compute_window(
+                task,
+                view,
+                migration,
+                &mut planner,
+                &mut window,
+                cursor..end,
+                budget_pages,
+            )
+            .await;
         let stored = match &computed {
             Ok(reached) => self.store_window(task, new, &window, *reached).await,
             Err(_) => Err(IoFailed),
@@ -122,12 +155,18 @@ impl<H: Host> Array<H> {
         let mut next = stripes.start;
         loop {
             next = skip_empty(old, new, next..stripes.end);
-            if next >= stripes.end || !window.written.is_empty() && window.traffic_pages() >= budget_pages {
+            if next >= stripes.end
+                || !window.written.is_empty() && window.traffic_pages() >= budget_pages
+            {
                 return Ok(next);
             }
             planner.plan(&old.layout, migration, next, &|stripe| old.is_written(stripe))?;
             if !window.admit(&self.host, planner, new.element_pages, self.frame.record_pages())? {
-                crate::ensure!(!window.written.is_empty(), Invalid, "a unit of the reshape does not fit in the log");
+                crate::ensure!(
+                    !window.written.is_empty(),
+                    Invalid,
+                    "a unit of the reshape does not fit in the log"
+                );
                 return Ok(next);
             }
             for terms in planner.terms().chunk_by(|first, second| first.stripe == second.stripe) {
@@ -140,7 +179,13 @@ impl<H: Host> Array<H> {
     }
 
     /// XORs cells of one old stripe into their outputs, and gives the pages read.
-    async fn add_terms(&self, task: Task<'_, H>, old: &Side, terms: &[Term], firsts: &[PageId]) -> Outcome<u64> {
+    async fn add_terms(
+        &self,
+        task: Task<'_, H>,
+        old: &Side,
+        terms: &[Term],
+        firsts: &[PageId],
+    ) -> Outcome<u64> {
         let Some(stripe) = terms.first().map(|term| term.stripe) else { return Ok(0) };
         let mut loan = self.borrow(task, stripe).await?;
         let bench = loan.bench(old.layout.side(), stripe)?;
@@ -160,7 +205,9 @@ impl<H: Host> Array<H> {
     }
 
     fn accumulate(&self, bench: &mut Bench, terms: &[Term], firsts: &[PageId]) {
-        for (term, first) in terms.iter().filter_map(|term| Some((term, firsts.get(term.output as usize)?))) {
+        for (term, first) in
+            terms.iter().filter_map(|term| Some((term, firsts.get(term.output as usize)?)))
+        {
             for (plane, &page) in bench.slots.planes.clone().zip(bench.slots.of(term.cell.into())) {
                 bench.xors.add(&self.host, first + plane, [first + plane, page].into_iter());
             }
@@ -168,7 +215,13 @@ impl<H: Host> Array<H> {
         bench.xors.run(&self.host);
     }
 
-    async fn store_window(&self, task: Task<'_, H>, new: &Side, window: &Window, reached: u32) -> Outcome {
+    async fn store_window(
+        &self,
+        task: Task<'_, H>,
+        new: &Side,
+        window: &Window,
+        reached: u32,
+    ) -> Outcome {
         let mut access = Access::NONE;
         self.refresh_access(&mut access);
         self.clear_write(task, None).await?;
@@ -197,7 +250,10 @@ impl<H: Host> Array<H> {
     fn serve_from_window(&self, new: &Layout, window: &Window, request: &mut H::Request) {
         let (extent, ticket) = (request.extent(), request.ticket());
         let mut done = ticket.done_sectors;
-        while extent.kind == RequestKind::Read && done < extent.sectors && self.hints.lost_ranges.get() == 0 {
+        while extent.kind == RequestKind::Read
+            && done < extent.sectors
+            && self.hints.lost_ranges.get() == 0
+        {
             let sector = extent.sector + u64::from(done);
             let page = new.locate(sector / PAGE_SECTORS).and_then(|place| {
                 let (cell, plane) = new.cell(place.position)?;
@@ -206,9 +262,13 @@ impl<H: Host> Array<H> {
             });
             let Some(page) = page else { break };
             let page_offset = (sector % PAGE_SECTORS) as usize * SECTOR_BYTES;
-            let bytes = (PAGE_BYTES - page_offset).min((extent.sectors - done) as usize * SECTOR_BYTES);
+            let bytes =
+                (PAGE_BYTES - page_offset).min((extent.sectors - done) as usize * SECTOR_BYTES);
             let request_offset = done as usize * SECTOR_BYTES;
-            self.host.copy_to_request(request, Transfer { request_offset, pages: &[page], page_offset, bytes });
+            self.host.copy_to_request(
+                request,
+                Transfer { request_offset, pages: &[page], page_offset, bytes },
+            );
             done += (bytes / SECTOR_BYTES) as u32;
         }
         request.set_ticket(Ticket { done_sectors: done, ..ticket });
@@ -221,7 +281,9 @@ fn skip_empty(old: &Side, new: &Layout, stripes: Range<u32>) -> u32 {
     while next < stripes.end {
         let (band, band_stripes) = (next / new.band_stripes(), old.layout.band_stripes());
         let band_end = (band + 1) * new.band_stripes();
-        if band_end <= stripes.end && old.written.first_in(band * band_stripes..(band + 1) * band_stripes).is_none() {
+        if band_end <= stripes.end
+            && old.written.first_in(band * band_stripes..(band + 1) * band_stripes).is_none()
+        {
             next = band_end;
             continue;
         }

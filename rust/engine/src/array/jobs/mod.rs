@@ -42,7 +42,10 @@ impl Members {
         let filling = self.roster.roles_where(SeatState::is_filling);
         let due = [
             (self.roster.resync, JobKind::Resync),
-            (filling & !self.access.readable_roles != 0 || self.promotion().is_some(), JobKind::Rebuild),
+            (
+                filling & !self.access.readable_roles != 0 || self.promotion().is_some(),
+                JobKind::Rebuild,
+            ),
             (filling != 0, JobKind::Replace),
             (self.needs.iter().flatten().count() > 1, JobKind::Reshape),
             (self.roster.scrub.is_some(), JobKind::Scrub),
@@ -53,7 +56,10 @@ impl Members {
     /// A spare, and the vacant role that it should take.
     fn promotion(&self) -> Option<(DiskId, Role)> {
         let role = self.neediest_role()?;
-        Some((ones(self.disks_where(|seat| seat.state == SeatState::Spare)).next()? as DiskId, role))
+        Some((
+            ones(self.disks_where(|seat| seat.state == SeatState::Spare)).next()? as DiskId,
+            role,
+        ))
     }
 
     fn obstacle(&self) -> Option<&'static str> {
@@ -85,7 +91,9 @@ impl<H: Host> Array<H> {
         let mut pace = Pace::default();
         loop {
             let ready = |members: &mut Members| match members.duty()? {
-                Duty::Step(_) => task.is_due(pace.next_ms(members.roster.settings.throttle_bytes)).then_some(()),
+                Duty::Step(_) => {
+                    task.is_due(pace.next_ms(members.roster.settings.throttle_bytes)).then_some(())
+                }
                 _ => Some(()),
             };
             self.members.until(task.id, ready).await;
@@ -96,7 +104,9 @@ impl<H: Host> Array<H> {
                     Ok(())
                 }
                 Some(Duty::LeaveLog) => self.leave_log(task).await.map_err(Into::into),
-                Some(Duty::Step(kind)) => self.paced_step(task, &mut reserve, kind, &mut pace).await,
+                Some(Duty::Step(kind)) => {
+                    self.paced_step(task, &mut reserve, kind, &mut pace).await
+                }
                 None => Ok(()),
             };
             drop(reserve);
@@ -104,24 +114,40 @@ impl<H: Host> Array<H> {
                 Ok(()) => task.pass().await,
                 Err(error) if error.cause == Cause::NoMemory => task.sleep(RETRY_MS).await,
                 Err(error) => {
-                    self.members.with(|members| members.stuck = members.stuck.or(Some(error.summary)));
-                    let why = self.members.with(|members| members.obstacle()).unwrap_or(error.summary);
-                    self.host.log(crate::host::Level::Warning, format_args!("the job cannot go on: {why}"));
+                    self.members
+                        .with(|members| members.stuck = members.stuck.or(Some(error.summary)));
+                    let why =
+                        self.members.with(|members| members.obstacle()).unwrap_or(error.summary);
+                    self.host.log(
+                        crate::host::Level::Warning,
+                        format_args!("the job cannot go on: {why}"),
+                    );
                 }
             }
         }
     }
 
-    async fn paced_step(&self, task: Task<'_, H>, reserve: &mut Reserve, kind: JobKind, pace: &mut Pace) -> Result<()> {
+    async fn paced_step(
+        &self,
+        task: Task<'_, H>,
+        reserve: &mut Reserve,
+        kind: JobKind,
+        pace: &mut Pace,
+    ) -> Result<()> {
         self.activate();
         self.recorded(task).await?;
         let (throttle, rotational) = self.members.with(|members| {
-            (members.roster.settings.throttle_bytes, members.present().any(|(.., device)| device.rotational))
+            (
+                members.roster.settings.throttle_bytes,
+                members.present().any(|(.., device)| device.rotational),
+            )
         });
         let budget_pages = pace.begin(self.host.now_ms(), self.activity.get(), throttle);
         let pages = match kind {
             JobKind::Resync => self.resync_step(task, budget_pages).await?,
-            JobKind::Rebuild | JobKind::Replace => self.fill_step(task, budget_pages, kind, rotational).await?,
+            JobKind::Rebuild | JobKind::Replace => {
+                self.fill_step(task, budget_pages, kind, rotational).await?
+            }
             JobKind::Reshape => self.reshape_step(task, reserve, budget_pages).await?,
             JobKind::Scrub => self.scrub_step(task, budget_pages).await?,
         };
@@ -131,12 +157,19 @@ impl<H: Host> Array<H> {
         Ok(())
     }
 
-    async fn reshape_step(&self, task: Task<'_, H>, reserve: &mut Reserve, budget_pages: u64) -> Result<u64> {
+    async fn reshape_step(
+        &self,
+        task: Task<'_, H>,
+        reserve: &mut Reserve,
+        budget_pages: u64,
+    ) -> Result<u64> {
         let (view, cursor) = (self.view(), self.progress.with(|progress| progress.reshape));
         match view.layouts.next.as_ref().zip(view.next.as_ref()) {
             Some((migration, side)) if cursor < side.layout.stripes() => match migration.method {
                 Method::InPlace => self.migrate_step(task, &view, reserve, budget_pages).await,
-                Method::Forward | Method::Backward => self.restripe_step(task, &view, reserve, budget_pages).await,
+                Method::Forward | Method::Backward => {
+                    self.restripe_step(task, &view, reserve, budget_pages).await
+                }
             },
             _ => self.finish_reshape(task, reserve).await.map(|()| 0),
         }
@@ -169,13 +202,21 @@ impl<H: Host> Array<H> {
         let (done, total, stripe_pages) = match kind {
             JobKind::Rebuild | JobKind::Replace => {
                 let stripes = u64::from(sweep::length(&view, cursor));
-                let cursors = (0..).zip(saved.filled).filter(|&(seat, _): &(usize, _)| filling & bit(seat) != 0);
+                let cursors = (0..)
+                    .zip(saved.filled)
+                    .filter(|&(seat, _): &(usize, _)| filling & bit(seat) != 0);
                 let done = cursors.map(|(_, cursor)| stripes.min(cursor.into())).sum();
                 (done, stripes * u64::from(filling.count_ones().max(1)), layout.strip_pages())
             }
-            JobKind::Resync => (saved.resync.into(), layout.stripes().into(), layout.stripe_data_pages()),
-            JobKind::Reshape => (saved.reshape.into(), layout.stripes().into(), layout.stripe_data_pages()),
-            JobKind::Scrub => (saved.scrub.into(), layout.stripes().into(), layout.stripe_data_pages()),
+            JobKind::Resync => {
+                (saved.resync.into(), layout.stripes().into(), layout.stripe_data_pages())
+            }
+            JobKind::Reshape => {
+                (saved.reshape.into(), layout.stripes().into(), layout.stripe_data_pages())
+            }
+            JobKind::Scrub => {
+                (saved.scrub.into(), layout.stripes().into(), layout.stripe_data_pages())
+            }
         };
         let bytes = |stripes: u64| stripes.min(total) * u64::from(stripe_pages) * PAGE_BYTES as u64;
         let blocked = blocked.or(self.read_only.then_some("the array is read-only"));

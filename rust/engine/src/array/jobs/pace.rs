@@ -30,9 +30,12 @@ impl Pace {
     /// When the next step may begin.
     pub fn next_ms(&self, throttle_bytes: Option<u64>) -> u64 {
         match throttle_bytes {
-            Some(rate) => self.began_ms + (self.pages * PAGE_BYTES as u64 * 1000).div_ceil(rate.max(1)),
+            Some(rate) => {
+                self.began_ms + (self.pages * PAGE_BYTES as u64 * 1000).div_ceil(rate.max(1))
+            }
             None if self.is_contended => {
-                self.ended_ms + (self.ended_ms.saturating_sub(self.began_ms) * REST_FACTOR).min(MAX_REST_MS)
+                self.ended_ms
+                    + (self.ended_ms.saturating_sub(self.began_ms) * REST_FACTOR).min(MAX_REST_MS)
             }
             None => 0,
         }
@@ -56,7 +59,9 @@ impl Pace {
     pub fn end(&mut self, now_ms: u64, activity: u64, pages: u64, rotational: bool) -> bool {
         (self.ended_ms, self.pages) = (now_ms, pages);
         self.is_contended = self.activity.replace(activity) != Some(activity);
-        let due = now_ms >= self.checkpoint_ms + if rotational { ROTATIONAL_CHECKPOINT_MS } else { CHECKPOINT_MS };
+        let due = now_ms
+            >= self.checkpoint_ms
+                + if rotational { ROTATIONAL_CHECKPOINT_MS } else { CHECKPOINT_MS };
         if due {
             self.checkpoint_ms = now_ms;
         }

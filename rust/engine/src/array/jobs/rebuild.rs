@@ -29,7 +29,13 @@ struct Laggards {
 }
 
 impl<H: Host> Array<H> {
-    pub(super) async fn fill_step(&self, task: Task<'_, H>, budget_pages: u64, kind: JobKind, rotational: bool) -> Result<u64> {
+    pub(super) async fn fill_step(
+        &self,
+        task: Task<'_, H>,
+        budget_pages: u64,
+        kind: JobKind,
+        rotational: bool,
+    ) -> Result<u64> {
         let Some(Laggards { seats, empty, disks, span }) = self.laggards() else { return Ok(0) };
         let fewest = match self.members.with(|members| members.roster.settings.rebuild_reads) {
             RebuildReads::Auto => !rotational,
@@ -40,11 +46,13 @@ impl<H: Host> Array<H> {
             self.view().sides().for_each(|side| drop(plan_rebuild(side)));
         }
         let (reached, is_over) = self.assign_sweep(span, budget_pages, |rows| {
-            Some(if self.has_region(&self.maps.changed, rows) { disks } else { empty }).filter(|&disks| disks != 0)
+            Some(if self.has_region(&self.maps.changed, rows) { disks } else { empty })
+                .filter(|&disks| disks != 0)
         });
         let result = self.dispatch(task, Chore::Fill { fewest }).await?;
         self.progress.with(|progress| {
-            let cursors = progress.filled.iter_mut().enumerate().filter(|&(seat, _)| seats & bit(seat) != 0);
+            let cursors =
+                progress.filled.iter_mut().enumerate().filter(|&(seat, _)| seats & bit(seat) != 0);
             cursors.for_each(|(_, cursor)| *cursor = reached);
         });
         if is_over {
@@ -58,7 +66,9 @@ impl<H: Host> Array<H> {
         let cursors = self.progress.with(|progress| progress.filled);
         self.members.with(|members| {
             let filling = members.present().filter(|(_, seat, _)| seat.state.is_filling());
-            let filling = filling.filter_map(|(number, seat, device)| Some((number, seat, device, *cursors.get(number)?)));
+            let filling = filling.filter_map(|(number, seat, device)| {
+                Some((number, seat, device, *cursors.get(number)?))
+            });
             let start = filling.clone().map(|(.., cursor)| cursor).min()?;
             let mut laggards = Laggards { seats: 0, empty: 0, disks: 0, span: start..u32::MAX };
             for (number, seat, device, cursor) in filling {
@@ -68,15 +78,23 @@ impl<H: Host> Array<H> {
                 }
                 laggards.seats |= bit(number);
                 laggards.disks |= bit(device.disk);
-                laggards.empty |= if seat.state == SeatState::Rebuilding { bit(device.disk) } else { 0 };
+                laggards.empty |=
+                    if seat.state == SeatState::Rebuilding { bit(device.disk) } else { 0 };
             }
             Some(laggards)
         })
     }
 
-    pub(super) async fn fill_planes(&self, task: Task<'_, H>, bench: &mut Bench, disks: DiskMask, fewest: bool) -> Outcome {
+    pub(super) async fn fill_planes(
+        &self,
+        task: Task<'_, H>,
+        bench: &mut Bench,
+        disks: DiskMask,
+        fewest: bool,
+    ) -> Outcome {
         self.refresh_access(&mut bench.access);
-        let roles = bench.site.roles.iter().filter(|&&role| bench.access.writers(role) & disks != 0);
+        let roles =
+            bench.site.roles.iter().filter(|&&role| bench.access.writers(role) & disks != 0);
         let columns = bench.site.columns(roles.fold(0, |roles, &role| roles | bit(role)));
         bench.wanted.clear();
         bench.site.add_cells(columns, &mut bench.wanted);
@@ -92,7 +110,8 @@ impl<H: Host> Array<H> {
         // A member that fails this flush must not have taken the place of the one that it replaces.
         self.checkpoint(task).await?;
         let disks = self.change(|members| {
-            let disks = ones(seats).fold(0, |disks, number| disks | members.activate(number).map_or(0, bit));
+            let disks = ones(seats)
+                .fold(0, |disks, number| disks | members.activate(number).map_or(0, bit));
             if disks != 0 {
                 members.roster.last_job = Some((kind, JobEnd::Done));
             }
@@ -101,7 +120,14 @@ impl<H: Host> Array<H> {
         self.publish_roles();
         self.recorded(task).await?;
         for disk in ones(disks) {
-            self.host.log(Level::Notice, format_args!("{} done: {} is active", kind.word(), self.host.disk(disk as DiskId).name));
+            self.host.log(
+                Level::Notice,
+                format_args!(
+                    "{} done: {} is active",
+                    kind.word(),
+                    self.host.disk(disk as DiskId).name
+                ),
+            );
         }
         let desk = self.desk.take(task).await;
         if self.members.with(|members| members.is_whole()) {
@@ -116,7 +142,8 @@ impl<H: Host> Array<H> {
 impl Members {
     /// Makes seat `number`, if it is still being filled, its role's active member.
     fn activate(&mut self, number: usize) -> Option<DiskId> {
-        let (_, seat, device) = self.present().find(|&(other, seat, _)| other == number && seat.state.is_filling())?;
+        let (_, seat, device) =
+            self.present().find(|&(other, seat, _)| other == number && seat.state.is_filling())?;
         let (seat, device) = (crate::format::Seat { state: SeatState::Active, ..*seat }, *device);
         self.dismiss(|old| old.role == seat.role && old.state == SeatState::Active);
         self.take_seat(number, seat, device);
@@ -127,7 +154,9 @@ impl Members {
 fn plan_rebuild(side: &Side) -> Result<()> {
     if side.rebuild_plans.with(|plans| plans.is_none()) {
         let code = &side.layout.code;
-        let made = Shared::new(list::try_collect((0..code.columns()).map(|column| Decoder::for_rebuild(code, column)))?)?;
+        let made = Shared::new(list::try_collect(
+            (0..code.columns()).map(|column| Decoder::for_rebuild(code, column)),
+        )?)?;
         side.rebuild_plans.with(|plans| *plans = Some(made));
     }
     Ok(())

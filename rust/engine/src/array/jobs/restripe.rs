@@ -17,25 +17,41 @@ use core::ops::Range;
 const SKIPPED_BANDS: u32 = 4096;
 
 impl<H: Host> Array<H> {
-    pub(super) async fn restripe_step(&self, task: Task<'_, H>, view: &View, reserve: &Reserve, budget_pages: u64) -> Result<u64> {
+    pub(super) async fn restripe_step(
+        &self,
+        task: Task<'_, H>,
+        view: &View,
+        reserve: &Reserve,
+        budget_pages: u64,
+    ) -> Result<u64> {
         let Some(migration) = &view.layouts.next else { return Ok(0) };
         let new = &migration.layout;
         let cursor = self.progress.with(|progress| progress.reshape);
-        let skipped = skip_empty(view, migration, cursor..cursor.saturating_add(SKIPPED_BANDS * new.band_stripes()));
-        let stripe_pages = u64::from(new.stripe_data_pages()) + new.code.cells() as u64 * u64::from(new.element_pages);
+        let skipped = skip_empty(
+            view,
+            migration,
+            cursor..cursor.saturating_add(SKIPPED_BANDS * new.band_stripes()),
+        );
+        let stripe_pages = u64::from(new.stripe_data_pages())
+            + new.code.cells() as u64 * u64::from(new.element_pages);
         let count = (budget_pages / stripe_pages).clamp(1, STEP_STRIPES as u64) as u32;
         // The next band overwrites a slot that is free only once this one's cursor is saved.
         let band_end = (cursor + 1).next_multiple_of(new.band_stripes());
         let end = if skipped > cursor { skipped } else { band_end.min(cursor + count) };
 
-        self.fence(task, Fence::Window { stripes: migration.stripes(cursor..end), reads: false }).await;
+        self.fence(task, Fence::Window { stripes: migration.stripes(cursor..end), reads: false })
+            .await;
         let moved = if skipped > cursor {
             Ok((skip_empty(view, migration, cursor..end), 0))
         } else {
             let pages = new.stripe_data_pages();
             let workers = (reserve.0.len() / pages as usize).min(WORKERS);
-            migration.stripes(cursor..end).for_each(|stripe| self.assign(Item { side: new.side(), stripe, disks: 0 }));
-            let result = self.dispatch(task, Chore::Restripe { first_page: reserve.0.start, pages, workers }).await;
+            migration
+                .stripes(cursor..end)
+                .for_each(|stripe| self.assign(Item { side: new.side(), stripe, disks: 0 }));
+            let result = self
+                .dispatch(task, Chore::Restripe { first_page: reserve.0.start, pages, workers })
+                .await;
             result.map(|result| (end, result.traffic_pages))
         };
         let reached = moved.map_or(cursor, |(reached, _)| reached);
@@ -47,13 +63,21 @@ impl<H: Host> Array<H> {
     }
 
     /// Gathers `stripe` of the new layout in the pages from `first_page` on, and writes it.
-    pub(super) async fn restripe(&self, task: Task<'_, H>, stripe: u32, first_page: PageId, result: &mut Yield) -> Outcome {
+    pub(super) async fn restripe(
+        &self,
+        task: Task<'_, H>,
+        stripe: u32,
+        first_page: PageId,
+        result: &mut Yield,
+    ) -> Outcome {
         let view = self.view();
         let migration = view.layouts.next.as_ref().ok_or(IoFailed)?;
         let sources = || sources(&view, migration, stripe);
         // Each old stripe is read once, however many pieces come from it.
         let mut done = None;
-        while let Some(source) = sources().map(|(_, old)| old.stripe).filter(|&old| Some(old) > done).min() {
+        while let Some(source) =
+            sources().map(|(_, old)| old.stripe).filter(|&old| Some(old) > done).min()
+        {
             done = Some(source);
             let mut loan = self.borrow(task, source).await?;
             let bench = loan.bench(view.current.layout.side(), source)?;
@@ -91,7 +115,12 @@ impl<H: Host> Array<H> {
     }
 
     /// Gives the traffic.
-    async fn read_touched(&self, task: Task<'_, H>, bench: &mut Bench, copy: impl Fn(&mut Bench)) -> Outcome<u64> {
+    async fn read_touched(
+        &self,
+        task: Task<'_, H>,
+        bench: &mut Bench,
+        copy: impl Fn(&mut Bench),
+    ) -> Outcome<u64> {
         bench.traffic_pages = 0;
         let mut plane = 0;
         while bench.select_touched(plane) {
@@ -108,7 +137,11 @@ impl<H: Host> Array<H> {
 }
 
 /// The pieces of a new stripe that come from written old ones: their new position and old place.
-fn sources<'a>(view: &'a View, migration: &'a Migration, stripe: u32) -> impl Iterator<Item = (u32, Place)> + 'a {
+fn sources<'a>(
+    view: &'a View,
+    migration: &'a Migration,
+    stripe: u32,
+) -> impl Iterator<Item = (u32, Place)> + 'a {
     let (old, new) = (&view.current, &migration.layout);
     let source = move |position| {
         let page = new.address(stripe, position).filter(|&page| page < migration.kept_pages)?;
@@ -118,7 +151,8 @@ fn sources<'a>(view: &'a View, migration: &'a Migration, stripe: u32) -> impl It
     };
     let mut position = 0;
     let pieces = core::iter::from_fn(move || {
-        let found = (position..new.stripe_data_pages()).find_map(|position| Some((position, source(position)?)))?;
+        let found = (position..new.stripe_data_pages())
+            .find_map(|position| Some((position, source(position)?)))?;
         position = found.0 + found.1.pages;
         Some(found)
     });
@@ -135,7 +169,8 @@ fn skip_empty(view: &View, migration: &Migration, steps: Range<u32>) -> u32 {
     let band_stripes = migration.layout.band_stripes();
     let end = steps.end.min(migration.layout.stripes());
     let gets_data = |&step: &u32| {
-        step % band_stripes != 0 || gets_data(view, migration, migration.stripes(step..step + 1).start / band_stripes)
+        step % band_stripes != 0
+            || gets_data(view, migration, migration.stripes(step..step + 1).start / band_stripes)
     };
     (steps.start..end).step_by(band_stripes as usize).find(gets_data).unwrap_or(end)
 }

@@ -14,7 +14,8 @@ use crate::sync::Task;
 
 impl<H: Host> Array<H> {
     pub(super) async fn scrub_step(&self, task: Task<'_, H>, budget_pages: u64) -> Result<u64> {
-        let repair = self.members.with(|members| members.roster.scrub.is_some_and(|scrub| scrub.repair));
+        let repair =
+            self.members.with(|members| members.roster.scrub.is_some_and(|scrub| scrub.repair));
         let start = self.progress.with(|progress| progress.scrub);
         let (reached, is_over) = self.assign_sweep(start..u32::MAX, budget_pages, |_| Some(0));
         let result = self.dispatch(task, Chore::Scrub { repair }).await?;
@@ -39,7 +40,13 @@ impl<H: Host> Array<H> {
         Ok(result.traffic_pages)
     }
 
-    pub(super) async fn scrub_planes(&self, task: Task<'_, H>, bench: &mut Bench, repair: bool, found: &mut ScrubTally) -> Outcome {
+    pub(super) async fn scrub_planes(
+        &self,
+        task: Task<'_, H>,
+        bench: &mut Bench,
+        repair: bool,
+        found: &mut ScrubTally,
+    ) -> Outcome {
         let agrees = self.agrees_without(task, bench, 0).await?;
         let rows = bench.code().rows();
         let unreadable = bench.bad.iter().fold(0, |columns, cell| columns | bit(cell / rows));
@@ -47,7 +54,8 @@ impl<H: Host> Array<H> {
             return Ok(());
         }
         found.mismatches += 1;
-        let wrong = if agrees { Some(0) } else { self.find_wrong_column(task, bench, unreadable).await? };
+        let wrong =
+            if agrees { Some(0) } else { self.find_wrong_column(task, bench, unreadable).await? };
         found.suspects |= self.seats_of(bench, unreadable | wrong.unwrap_or(0));
         match wrong {
             None => found.unexplained += 1,
@@ -64,7 +72,12 @@ impl<H: Host> Array<H> {
     }
 
     /// Whether every equation holds once `columns` are decoded from the others.
-    async fn agrees_without(&self, task: Task<'_, H>, bench: &mut Bench, columns: u64) -> Outcome<bool> {
+    async fn agrees_without(
+        &self,
+        task: Task<'_, H>,
+        bench: &mut Bench,
+        columns: u64,
+    ) -> Outcome<bool> {
         match self.fetch(task, bench, Goal::Verify(columns)).await {
             Ok(()) => {}
             Err(Fault::Failed) => return Err(IoFailed),
@@ -73,24 +86,35 @@ impl<H: Host> Array<H> {
         let Bench { xors, slots, planner, side, .. } = bench;
         let code = &side.layout.code;
         xors.run_steps(&self.host, planner.program().encode(), slots);
-        let pairs = code.parity_cells().iter().map(|&cell| usize::from(cell)).flat_map(|cell| {
-            slots.of(code.cells() + cell).iter().zip(slots.of(cell))
+        let pairs = code
+            .parity_cells()
+            .iter()
+            .map(|&cell| usize::from(cell))
+            .flat_map(|cell| slots.of(code.cells() + cell).iter().zip(slots.of(cell)));
+        pairs.clone().for_each(|(&computed, &stored)| {
+            xors.add(&self.host, computed, [computed, stored].into_iter())
         });
-        pairs.clone().for_each(|(&computed, &stored)| xors.add(&self.host, computed, [computed, stored].into_iter()));
         xors.run(&self.host);
         Ok(pairs.into_iter().all(|(&difference, _)| self.host.is_zero(difference)))
     }
 
     /// The one column, as a mask, without which the stripe agrees. With two parities to spare no
     /// second one can; with fewer, any would.
-    async fn find_wrong_column(&self, task: Task<'_, H>, bench: &mut Bench, unreadable: u64) -> Outcome<Option<u64>> {
+    async fn find_wrong_column(
+        &self,
+        task: Task<'_, H>,
+        bench: &mut Bench,
+        unreadable: u64,
+    ) -> Outcome<Option<u64>> {
         let hint = bench.site.columns(self.crew.with(|crew| crew.last_suspect).map_or(0, bit));
         let present = bench.site.columns(bench.access.readable_roles);
         for column in ones(present & hint).chain(ones(present & !hint)) {
             if !can_vouch(bench, unreadable, column) {
                 continue;
             }
-            if self.agrees_without(task, bench, bit(column)).await? && can_vouch(bench, unreadable, column) {
+            if self.agrees_without(task, bench, bit(column)).await?
+                && can_vouch(bench, unreadable, column)
+            {
                 self.crew.with(|crew| crew.last_suspect = bench.site.roles.get(column).copied());
                 return Ok(Some(bit(column)));
             }
@@ -99,13 +123,20 @@ impl<H: Host> Array<H> {
     }
 
     fn seats_of(&self, bench: &Bench, columns: u64) -> u64 {
-        let disks = ones(columns).filter_map(|column| bench.access.reader(*bench.site.roles.get(column)?));
-        self.members.with(|members| disks.filter_map(|disk| members.find(disk)).fold(0, |seats, (number, ..)| seats | bit(number)))
+        let disks =
+            ones(columns).filter_map(|column| bench.access.reader(*bench.site.roles.get(column)?));
+        self.members.with(|members| {
+            disks
+                .filter_map(|disk| members.find(disk))
+                .fold(0, |seats, (number, ..)| seats | bit(number))
+        })
     }
 
     pub(super) async fn resync_step(&self, task: Task<'_, H>, budget_pages: u64) -> Result<u64> {
         let start = self.progress.with(|progress| progress.resync);
-        let is_marked = |rows: core::ops::Range<u64>| self.maps.intent.has(self.frame.region(rows.start)).then_some(0);
+        let is_marked = |rows: core::ops::Range<u64>| {
+            self.maps.intent.has(self.frame.region(rows.start)).then_some(0)
+        };
         let (reached, is_over) = self.assign_sweep(start..u32::MAX, budget_pages, is_marked);
         let result = self.dispatch(task, Chore::Resync).await?;
         self.progress.with(|progress| progress.resync = reached);
@@ -130,7 +161,9 @@ impl<H: Host> Array<H> {
         if bench.access.distrust && self.hints.degraded.get() != 0 {
             return Err(IoFailed);
         }
-        if self.fetch_or_salvage(task, bench, Goal::Write(Basis::Recompute)).await? == Fetched::AsPlanned {
+        if self.fetch_or_salvage(task, bench, Goal::Write(Basis::Recompute)).await?
+            == Fetched::AsPlanned
+        {
             self.encode(bench, false);
             bench.traffic_pages += bench.puts.page_count() as u64;
             self.place(task, &bench.puts, &bench.access, DiskMask::MAX).await;

@@ -20,7 +20,12 @@ impl<H: Host> Array<H> {
     /// Assigns written stripes from the start of `span` on, for about `budget_pages` of traffic.
     /// `pick` is given a stripe's rows, and names disks for it or leaves it out. Tells where the
     /// next step starts, and whether the sweep is then over.
-    pub(super) fn assign_sweep(&self, span: Range<u32>, budget_pages: u64, pick: impl Fn(Range<u64>) -> Option<DiskMask>) -> (u32, bool) {
+    pub(super) fn assign_sweep(
+        &self,
+        span: Range<u32>,
+        budget_pages: u64,
+        pick: impl Fn(Range<u64>) -> Option<DiskMask>,
+    ) -> (u32, bool) {
         let (view, cursor) = (self.view(), self.progress.with(|progress| progress.reshape));
         let mut passed = 0;
         for (side, stripes) in view.live(cursor) {
