@@ -1,7 +1,6 @@
 //! Refusals and failures, worded for the administrator.
 
-use crate::list::NoMemory;
-use crate::text::Text;
+use crate::list::{List, NoMemory};
 use core::fmt;
 
 /// The kind of an [`Error`], from which the kernel picks an errno.
@@ -20,14 +19,47 @@ pub enum Cause {
 }
 
 /// Why something was not done.
-#[derive(Clone, Debug)]
+#[derive(Debug)]
 pub struct Error {
     /// The kind.
     pub cause: Cause,
     /// The cause in a few fixed words, since device-mapper keeps only static text.
     pub summary: &'static str,
     /// The particulars and the remedy. May be empty.
-    pub detail: Text<240>,
+    pub detail: Detail,
+}
+
+/// Text on the heap, which keeps errors small on the kernel's stack. So no [`Error`] with a detail
+/// is made under a lock. It is cut short if it is very long or memory runs out.
+#[derive(Default)]
+pub struct Detail(List<u8>);
+
+impl Detail {
+    const MAX_BYTES: usize = 600;
+
+    /// The text.
+    pub fn as_str(&self) -> &str {
+        self.0.utf8_chunks().next().map_or("", |chunk| chunk.valid())
+    }
+}
+
+impl fmt::Write for Detail {
+    fn write_str(&mut self, text: &str) -> fmt::Result {
+        let mut bytes = text.bytes().take(Self::MAX_BYTES.saturating_sub(self.0.len()));
+        bytes.try_for_each(|byte| self.0.push(byte)).map_err(|_| fmt::Error)
+    }
+}
+
+impl fmt::Display for Detail {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        out.write_str(self.as_str())
+    }
+}
+
+impl fmt::Debug for Detail {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.as_str().fmt(out)
+    }
 }
 
 /// A result whose error is meant for the administrator.
@@ -38,7 +70,9 @@ impl Error {
     #[cold]
     #[inline(never)]
     pub fn new(cause: Cause, summary: &'static str, detail: fmt::Arguments<'_>) -> Self {
-        Self { cause, summary, detail: Text::of(detail) }
+        let mut error = Self { cause, summary, detail: Detail::default() };
+        let _ = fmt::write(&mut error.detail, detail);
+        error
     }
 }
 

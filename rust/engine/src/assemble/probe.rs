@@ -9,6 +9,7 @@ use crate::sync::Task;
 use ecraid_base::xxh64;
 
 /// What a device holds.
+#[allow(clippy::large_enum_variant, reason = "one exists at a time, and a box could fail")]
 pub enum Probe {
     /// No ecraid metadata.
     Blank,
