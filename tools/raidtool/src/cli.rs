@@ -1,10 +1,21 @@
-//! The command line.
+//! The command line. The man pages and the completions are made from it.
 
-use clap::{Parser, Subcommand};
+use crate::codes::CodeCommand;
+use clap::builder::{PossibleValuesParser, TypedValueParser};
+use clap::{ArgGroup, Args, Parser, Subcommand, ValueHint};
+use ecraid_engine::code::Order;
+use ecraid_engine::control::{parse_size, Keyword, Strategy};
+use ecraid_engine::format::{Consistency, RebuildReads};
+use std::path::PathBuf;
 
-/// Creates, runs and repairs ecraid arrays
+const CONVENTIONS: &str = "\
+The array NAME appears as /dev/mapper/NAME. A device may be given by any link to it.
+Sizes read as 4096, 64k, 64KiB or 1.5T; all units are powers of 1024.
+Exit status: 0 done, 1 refused or failed, 2 wrong usage.";
+
+/// Create, run and repair ecraid arrays
 #[derive(Parser)]
-#[command(name = "raidtool", version)]
+#[command(name = "raidtool", version, after_help = CONVENTIONS, max_term_width = 100)]
 pub struct Cli {
     #[command(subcommand)]
     pub command: Command,
@@ -12,7 +23,307 @@ pub struct Cli {
 
 #[derive(Subcommand)]
 pub enum Command {
-    /// Print completions for a shell
+    /// Make a new array and start it
+    ///
+    /// The array is ready at once, with no resync, and reads as zeroes.
+    Create(Create),
+    /// Start an array that exists
+    Assemble(Assemble),
+    /// Stop an array
+    Stop(Selection),
+    /// Show whether the data is safe, what runs and what to do next
+    Status {
+        /// The array; all arrays if left out
+        name: Option<String>,
+        /// Print JSON
+        #[arg(long)]
+        json: bool,
+    },
+    /// Explain a member's array, and what it needs to start
+    ///
+    /// Given one block device, looks for the other members among all block devices. Otherwise
+    /// considers only those given. Writes nothing and needs no kernel module.
+    Examine {
+        /// Members: devices or image files
+        #[arg(value_name = "DEV", required = true)]
+        devices: Vec<PathBuf>,
+        /// Print JSON
+        #[arg(long)]
+        json: bool,
+    },
+    /// Stop using a member
+    Fail {
+        #[command(flatten)]
+        member: Member,
+        /// Do not ask, even if that leaves no redundancy
+        #[arg(short, long, visible_alias = "force")]
+        yes: bool,
+    },
+    /// Release a failed member or a spare
+    Remove(Member),
+    /// Add a returning member, a replacement or a spare
+    ///
+    /// Starts whatever rebuild is due and returns. To make the array larger, use reshape.
+    Add {
+        #[command(flatten)]
+        member: Member,
+        /// Overwrite a filesystem, a partition table or another array's metadata
+        #[arg(long)]
+        force: bool,
+    },
+    /// Copy a member to a new disk, with no loss of redundancy
+    Replace {
+        /// The array
+        name: String,
+        /// The member to give up
+        old: PathBuf,
+        /// The disk that takes its place
+        new: PathBuf,
+        /// Overwrite a filesystem, a partition table or another array's metadata
+        #[arg(long)]
+        force: bool,
+    },
+    /// Check parity, and name the member that is wrong
+    Scrub {
+        #[command(flatten)]
+        arrays: Selection,
+        /// Restore what is found wrong; without this nothing is written
+        #[arg(long)]
+        repair: bool,
+        /// End the scrub that is under way
+        #[arg(long, conflicts_with = "repair")]
+        cancel: bool,
+    },
+    /// Show where a byte of the array and its parity lie
+    Locate {
+        /// The array
+        name: String,
+        /// Bytes from the start of the array
+        #[arg(value_parser = parse_size)]
+        offset: u64,
+        /// Print JSON
+        #[arg(long)]
+        json: bool,
+    },
+    /// Grow, shrink or change the code while the array is in use
+    ///
+    /// Starts the job and returns. With no option, takes up the space of members that have grown.
+    Reshape(Reshape),
+    /// Hold background jobs
+    Pause(Named),
+    /// Let background jobs go on
+    Resume(Named),
+    /// Show progress until no job is left
+    ///
+    /// Exits with 0 if the last job succeeded. By then a grown array has its new size.
+    Wait(Named),
+    /// Limit background jobs
+    Throttle {
+        /// The array
+        name: String,
+        /// Bytes a second, summed over the members, or auto for what the foreground leaves
+        #[arg(value_name = "RATE|auto", value_parser = rate)]
+        rate: String,
+    },
+    /// Change a setting of a running array
+    Set(Set),
+    /// Watch all arrays: log changes, run a hook, write metrics
+    ///
+    /// Also gives a grown array its new size when the reshape ends.
+    Monitor(Monitor),
+    /// Copy an array's contents to a file, with no kernel module
+    ///
+    /// Works on a degraded array, after a crash and in the middle of a reshape. Never writes to the
+    /// members. Ranges that cannot be recovered are listed and left as zeroes, and the exit status
+    /// is then 1.
+    Extract(Extract),
+    /// Compare, draw and check codes
+    #[command(subcommand)]
+    Code(CodeCommand),
+    /// Write the man pages into a directory
+    #[command(hide = true)]
+    Manpages { directory: PathBuf },
+    /// Print the completions for a shell
     #[command(hide = true)]
     Completions { shell: clap_complete::Shell },
+}
+
+#[derive(Args)]
+pub struct Named {
+    /// The array
+    pub name: String,
+}
+
+#[derive(Args)]
+#[group(required = true, multiple = false)]
+pub struct Selection {
+    /// The array
+    pub name: Option<String>,
+    /// Every running array
+    #[arg(long)]
+    pub all: bool,
+}
+
+#[derive(Args)]
+pub struct Member {
+    /// The array
+    pub name: String,
+    /// The device
+    #[arg(value_name = "DEV")]
+    pub device: PathBuf,
+}
+
+#[derive(Args)]
+pub struct CodeOptions {
+    /// The code; `raidtool code list` compares them
+    #[arg(long)]
+    pub code: Option<String>,
+    /// A code of your own, as JSON
+    #[arg(long, value_name = "FILE", conflicts_with_all = ["code", "parity", "prime", "max_disks"])]
+    pub code_file: Option<PathBuf>,
+    /// The number of parity disks
+    #[arg(long, value_name = "M")]
+    pub parity: Option<u8>,
+    /// The code's prime
+    #[arg(long, value_name = "P")]
+    pub prime: Option<u8>,
+    /// The width up to which the array grows without recomputing parity
+    #[arg(long, value_name = "N")]
+    pub max_disks: Option<u8>,
+}
+
+#[derive(Args)]
+pub struct Create {
+    /// The new array's name
+    pub name: String,
+    /// Its members
+    #[arg(value_name = "DEV", required = true)]
+    pub devices: Vec<PathBuf>,
+    #[command(flatten)]
+    pub code: CodeOptions,
+    /// The size of a cell: a power of two from 4k to 1M
+    #[arg(long, value_name = "SIZE", value_parser = parse_size)]
+    pub element_size: Option<u64>,
+    /// Whether data runs down each disk's strip or along the rows
+    #[arg(long, value_parser = keyword::<Order>())]
+    pub order: Option<Order>,
+    /// How a crash is kept from corrupting parity; journal unless given
+    #[arg(long, value_parser = keyword::<Consistency>())]
+    pub consistency: Option<Consistency>,
+    /// Overwrite filesystems, partition tables and other arrays' metadata
+    #[arg(long)]
+    pub force: bool,
+}
+
+#[derive(Args)]
+#[command(group(ArgGroup::new("which").required(true).args(["name", "scan", "incremental"])))]
+pub struct Assemble {
+    /// The array
+    pub name: Option<String>,
+    /// Its members; if left out, all block devices are searched for NAME
+    #[arg(value_name = "DEV")]
+    pub devices: Vec<PathBuf>,
+    /// Start every array that is found
+    #[arg(long)]
+    pub scan: bool,
+    /// Start the array of DEV if all its members are there; if it runs without DEV, add DEV back
+    #[arg(long, value_name = "DEV")]
+    pub incremental: Option<PathBuf>,
+    /// Wait this long for absent members, then start degraded
+    #[arg(long, value_name = "SECONDS", conflicts_with = "devices")]
+    pub wait: Option<u32>,
+    /// Write nothing at all to the members
+    #[arg(long)]
+    pub read_only: bool,
+    /// Start although some data may be wrong; examine says why
+    #[arg(long, conflicts_with_all = ["scan", "incremental"])]
+    pub force: bool,
+}
+
+#[derive(Args)]
+pub struct Reshape {
+    /// The array
+    pub name: String,
+    /// Disks to take in
+    #[arg(long, value_name = "DEV", num_args = 1..)]
+    pub add: Vec<PathBuf>,
+    /// Members to give up
+    #[arg(long, value_name = "DEV", num_args = 1..)]
+    pub remove: Vec<PathBuf>,
+    #[command(flatten)]
+    pub code: CodeOptions,
+    /// The new capacity; needed if it is less than now
+    #[arg(long, value_parser = parse_size)]
+    pub size: Option<u64>,
+    /// Move as little as possible (the default), or rewrite into full-width stripes
+    #[arg(long, value_parser = keyword::<Strategy>())]
+    pub strategy: Option<Strategy>,
+    /// Show what each strategy costs, and change nothing
+    #[arg(long)]
+    pub dry_run: bool,
+    /// Print the plan as JSON
+    #[arg(long)]
+    pub json: bool,
+    /// Do not ask; without a terminal, a shrink needs this
+    #[arg(short, long)]
+    pub yes: bool,
+    /// Overwrite filesystems, partition tables and other arrays' metadata on the added disks
+    #[arg(long)]
+    pub force: bool,
+}
+
+#[derive(Args)]
+#[command(group(
+    ArgGroup::new("settings").required(true).multiple(true).args(["consistency", "rebuild_reads"])
+))]
+pub struct Set {
+    /// The array
+    pub name: String,
+    /// How a crash is kept from corrupting parity
+    #[arg(long, value_parser = keyword::<Consistency>())]
+    pub consistency: Option<Consistency>,
+    /// What a rebuild reads: the fewest cells, or whole strips, which suits spinning disks
+    #[arg(long, value_parser = keyword::<RebuildReads>())]
+    pub rebuild_reads: Option<RebuildReads>,
+}
+
+#[derive(Args)]
+pub struct Monitor {
+    /// Run as PROGRAM EVENT ARRAY [DEVICE] on each change, never through a shell
+    ///
+    /// RAIDTOOL_MESSAGE holds the logged line. A hook that takes more than a minute is killed.
+    #[arg(long, value_name = "PROGRAM", env = "RAIDTOOL_HOOK")]
+    #[arg(value_hint = ValueHint::ExecutablePath)]
+    pub hook: Option<String>,
+    /// Keep Prometheus text metrics in FILE
+    #[arg(long, value_name = "FILE", env = "RAIDTOOL_METRICS", value_hint = ValueHint::FilePath)]
+    pub metrics: Option<String>,
+    /// Report the present state and exit
+    #[arg(long)]
+    pub once: bool,
+}
+
+#[derive(Args)]
+pub struct Extract {
+    /// The members: devices or image files
+    #[arg(value_name = "DEV_OR_IMAGE", required = true)]
+    pub members: Vec<PathBuf>,
+    /// Where the contents go: a file, which is made sparse, a device, or - for standard output
+    #[arg(short, long, value_name = "FILE")]
+    pub output: PathBuf,
+    /// Overwrite FILE, and go on although some data may be wrong
+    #[arg(long)]
+    pub force: bool,
+}
+
+fn keyword<T: Keyword + Send + Sync>() -> impl TypedValueParser<Value = T> {
+    PossibleValuesParser::new(T::ALL.iter().map(|(_, word)| word))
+        .try_map(|word| T::from_word(&word))
+}
+
+fn rate(word: &str) -> ecraid_engine::error::Result<String> {
+    match word {
+        "auto" => Ok(word.into()),
+        _ => Ok(parse_size(word.trim_end_matches("/s"))?.to_string()),
+    }
 }

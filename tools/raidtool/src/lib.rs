@@ -1,14 +1,14 @@
 //! The commands of `raidtool`.
+#![forbid(unsafe_code)]
 
+mod advice;
 pub mod cli;
+pub mod codes;
+mod commands;
+pub mod offline;
+mod report;
+mod running;
+pub mod system;
+mod terminal;
 
-/// Carries out `command`.
-pub fn run(command: cli::Command) -> anyhow::Result<()> {
-    match command {
-        cli::Command::Completions { shell } => {
-            let mut definition = <cli::Cli as clap::CommandFactory>::command();
-            clap_complete::generate(shell, &mut definition, "raidtool", &mut std::io::stdout());
-            Ok(())
-        }
-    }
-}
+pub use commands::run;

@@ -1,0 +1,261 @@
+//! `assemble`.
+
+use super::members;
+use super::search::{search, Findings, Group};
+use crate::advice;
+use crate::cli::Assemble;
+use crate::offline::{self, FileHost};
+use crate::report::Report;
+use crate::running::{self, Running};
+use crate::system::block::Device;
+use crate::system::mapper::{check_name, node, Mapper};
+use crate::terminal::{count, listed, note, say, size};
+use anyhow::{bail, ensure, Context, Result};
+use ecraid_engine::assemble::Probe;
+use ecraid_engine::bits::bit;
+use ecraid_engine::control::Setup;
+use ecraid_engine::format::SeatState;
+use std::path::Path;
+use std::thread::sleep;
+use std::time::{Duration, Instant};
+
+const LOOK_INTERVAL: Duration = Duration::from_millis(250);
+
+/// How an attempt ended.
+#[derive(PartialEq, Eq)]
+enum Attempt {
+    Done,
+    MembersAbsent,
+}
+
+struct Assembler<'a> {
+    mapper: Mapper,
+    options: &'a Assemble,
+}
+
+pub fn assemble(options: &Assemble) -> Result<()> {
+    options.name.as_deref().map(check_name).transpose()?;
+    let given = Device::distinct(&options.devices)?;
+    let assembler = Assembler { mapper: Mapper::open()?, options };
+    match (&options.name, &options.incremental) {
+        (Some(name), _) if !given.is_empty() => assembler.of_devices(name, given),
+        (Some(name), _) => assembler.retry(|found, patient| assembler.named(name, found, patient)),
+        (None, Some(path)) => assembler.incremental(path),
+        (None, None) => assembler.retry(|found, patient| assembler.all(found, patient)),
+    }
+}
+
+impl Assembler<'_> {
+    /// Makes an attempt whenever the block devices change, and a last one when the time is up.
+    fn retry(&self, attempt: impl Fn(Findings, bool) -> Result<Attempt>) -> Result<()> {
+        let deadline = Instant::now() + Duration::from_secs(self.options.wait.unwrap_or(0).into());
+        loop {
+            let exclusion = self.mapper.exclude_others()?;
+            let (devices, patient) = (Device::unclaimed(), Instant::now() < deadline);
+            if attempt(search(devices.clone()), patient)? == Attempt::Done || !patient {
+                return Ok(());
+            }
+            drop(exclusion);
+            while Instant::now() < deadline && Device::unclaimed() == devices {
+                sleep(LOOK_INTERVAL);
+            }
+        }
+    }
+
+    fn of_devices(&self, name: &str, devices: Vec<Device>) -> Result<()> {
+        let _exclusion = self.mapper.exclude_others()?;
+        self.mapper.check_free(name)?;
+        let all = FileHost::read_only(&self.options.devices)?;
+        let Findings { groups, unusable } = search(devices.clone());
+        if groups.is_empty() {
+            unusable.iter().for_each(|(device, why)| note!("{device}: {why}"));
+            bail!("no usable ecraid metadata on {}", listed(&devices));
+        }
+        let named: Vec<_> = groups.iter().filter(|group| group.name == name).collect();
+        let id = if named.is_empty() {
+            all.survey(&self.setup(None))?.id
+        } else {
+            self.choose(&named)?.id
+        };
+        // The engine refuses a newer format outright, since that disk may know of later changes.
+        all.survey(&self.setup(Some(id)))?;
+        unusable.iter().for_each(|(device, why)| note!("leaving out {device}: {why}"));
+        let is_usable = |device: &Device| unusable.iter().all(|(other, _)| other != device);
+        self.start(name, id, &devices.into_iter().filter(is_usable).collect::<Vec<_>>())
+    }
+
+    fn named(&self, name: &str, found: Findings, patient: bool) -> Result<Attempt> {
+        self.mapper.check_free(name)?;
+        let named: Vec<_> = found.groups.iter().filter(|group| group.name == name).collect();
+        if patient && !named.iter().any(|group| self.is_complete(group)) {
+            return Ok(Attempt::MembersAbsent);
+        }
+        found.unusable.iter().for_each(|(device, why)| note!("leaving out {device}: {why}"));
+        if named.is_empty() {
+            let others = listed(found.groups.iter().map(|group| &group.name));
+            let hint = if others.is_empty() { others } else { format!("; found: {others}") };
+            bail!("no free block device is a member of an array called {name}{hint}");
+        }
+        let group = self.choose(&named)?;
+        self.start(name, group.id, &group.devices).map(|()| Attempt::Done)
+    }
+
+    fn all(&self, found: Findings, patient: bool) -> Result<Attempt> {
+        let mut names = Vec::new();
+        for group in &found.groups {
+            if !names.contains(&&group.name) && Running::with_id(&self.mapper, group.id)?.is_none()
+            {
+                names.push(&group.name);
+            }
+        }
+        let (mut attempt, mut failures) = (Attempt::Done, 0);
+        for &name in &names {
+            let named: Vec<_> = found.groups.iter().filter(|group| group.name == *name).collect();
+            if self.mapper.find(name)?.is_some() && !named.iter().any(|group| self.can_start(group))
+            {
+                continue;
+            }
+            if patient && !named.iter().any(|group| self.is_complete(group)) {
+                attempt = Attempt::MembersAbsent;
+                continue;
+            }
+            let group = self.choose(&named);
+            if let Err(error) = group.and_then(|group| self.start(name, group.id, &group.devices)) {
+                note!("{error:#}");
+                failures += 1;
+            }
+        }
+        if attempt == Attempt::Done {
+            found.unusable.iter().for_each(|(device, why)| note!("leaving out {device}: {why}"));
+            ensure!(failures == 0, "{} did not start", count(failures, "array"));
+            if names.is_empty() {
+                say!("No stopped array was found.");
+            }
+        }
+        Ok(attempt)
+    }
+
+    fn incremental(&self, path: &Path) -> Result<()> {
+        let device = Device::at(path)?;
+        let Findings { groups, unusable } = search(vec![device.clone()]);
+        if let Some((_, why)) = unusable.first() {
+            bail!("leaving out {device}: {why}");
+        }
+        let Group { id, name, .. } =
+            groups.first().with_context(|| format!("{device} has no ecraid metadata"))?;
+        self.retry(|found, patient| {
+            if let Some(array) = Running::with_id(&self.mapper, *id)? {
+                return rejoin(&array, &device).map(|()| Attempt::Done);
+            }
+            let Some(group) = found.groups.iter().find(|group| group.id == *id) else {
+                say!("{device} has gone or is in use.");
+                return Ok(Attempt::Done);
+            };
+            if !self.is_complete(group) && (patient || self.options.wait.is_none()) {
+                say!("{name} has {} so far.", count(group.devices.len(), "member"));
+                return Ok(Attempt::MembersAbsent);
+            }
+            self.start(name, *id, &group.devices).map(|()| Attempt::Done)
+        })
+    }
+
+    /// Of arrays with one name, the one that can start. Former members of an older one cannot.
+    fn choose<'g>(&self, named: &[&'g Group]) -> Result<&'g Group> {
+        let mut able = named.iter().filter(|group| named.len() == 1 || self.can_start(group));
+        match (able.next().or(named.first()), able.next()) {
+            (Some(first), Some(second)) => bail!(
+                "two arrays are called {}, on {} and on {}; give the devices of one",
+                first.name,
+                listed(&first.devices),
+                listed(&second.devices)
+            ),
+            (first, _) => first.copied().context("no array was found"),
+        }
+    }
+
+    fn can_start(&self, group: &Group) -> bool {
+        host(&group.devices).and_then(|host| host.inspect(&self.setup(Some(group.id)))).is_ok()
+    }
+
+    /// Whether every member that was in use when the array last ran is there.
+    fn is_complete(&self, group: &Group) -> bool {
+        let survey = host(&group.devices).and_then(|host| host.survey(&self.setup(Some(group.id))));
+        survey.is_ok_and(|survey| !survey.lost_members)
+    }
+
+    fn setup(&self, id: Option<u128>) -> Setup {
+        Setup {
+            id,
+            force: self.options.force,
+            read_only: self.options.read_only,
+            ..Setup::default()
+        }
+    }
+
+    fn start(&self, name: &str, id: u128, devices: &[Device]) -> Result<()> {
+        self.activate(name, id, devices).with_context(|| format!("cannot start {name}"))?;
+        let report = Running::open(&self.mapper, name)?.report()?;
+        let (node, size) = (node(name), size(report.size_bytes));
+        say!("Started {}, {size}: {}", node.display(), advice::verdict(&report));
+        advice::next_steps(&report).iter().for_each(|step| say!("  {step}"));
+        Ok(())
+    }
+
+    fn activate(&self, name: &str, id: u128, devices: &[Device]) -> Result<()> {
+        if let Some(array) = Running::with_id(&self.mapper, id)? {
+            bail!("these members belong to the running array {}", array.name);
+        }
+        self.mapper.check_free(name)?;
+        let (host, setup) = (host(devices)?, self.setup(Some(id)));
+        let (summary, survey) = (host.inspect(&setup)?, host.survey(&setup)?);
+        let mut members = Vec::new();
+        for (disk, device) in (0..).zip(devices) {
+            match survey.ignored.iter().find(|(ignored, _)| *ignored == disk) {
+                Some((_, why)) => note!("leaving out {device}: {why}"),
+                None => members.push(device.clone()),
+            }
+        }
+        members.iter().try_for_each(Device::check_unused)?;
+        let mut words = vec![format!("id {id:032x}")];
+        words.extend(setup.force.then(|| "force".into()));
+        let mut table = running::table(summary.family.name(), &words, &members);
+        (table.sectors, table.read_only) = (summary.capacity_sectors, setup.read_only);
+        self.mapper.load_target()?;
+        let dry = Setup { read_only: true, ..setup };
+        self.mapper.create(name, &running::uuid(id), &table, || Ok(())).map_err(|refusal| {
+            // Only opening reads the log and the maps, and the kernel answers with a bare errno.
+            host.open_array(&dry).err().unwrap_or(refusal)
+        })
+    }
+}
+
+fn host(devices: &[Device]) -> Result<FileHost> {
+    FileHost::read_only(devices.iter().map(|device| &device.path))
+}
+
+/// Gives a running array a member that has come late or come back, if it lacks one.
+fn rejoin(array: &Running, device: &Device) -> Result<()> {
+    let (name, report) = (&array.name, array.report()?);
+    let lacks_one = report.vacancies().next().is_some()
+        || report.members.iter().any(|member| member.state == "missing");
+    if report.member(device.number).is_some() {
+        say!("{device} is in the running array {name}.");
+    } else if report.read_only || !lacks_one {
+        say!("{name} runs without {device}.");
+    } else {
+        ensure!(
+            !ran_apart(device, &report)?,
+            "{device} was written apart from {name}; to overwrite it: raidtool add {name} {device}"
+        );
+        members::add(array, &device.path, false)?;
+    }
+    Ok(())
+}
+
+/// Whether `device` last ran with none of the members that the array has now.
+fn ran_apart(device: &Device, report: &Report) -> Result<bool> {
+    let Probe::Member(found) = offline::probe(&device.path)? else { return Ok(true) };
+    let active = report.members.iter().filter(|member| member.state == "active");
+    let partners = found.roster.roles_where(|state| state == SeatState::Active);
+    Ok(active.filter_map(|member| member.role).all(|role| partners & bit(role) == 0))
+}

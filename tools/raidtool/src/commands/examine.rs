@@ -1,0 +1,268 @@
+//! `examine`.
+
+use super::search::{new_content, search, stored_name};
+use crate::offline::{self, FileHost};
+use crate::system::block::{Device, Number};
+use crate::terminal::{count, print, print_json, size, table};
+use anyhow::{bail, Context, Result};
+use ecraid_engine::assemble::{Found, Probe, Survey};
+use ecraid_engine::bits::{bit, ones};
+use ecraid_engine::control::{Keyword, Setup};
+use ecraid_engine::format::{SeatState, FORMAT_VERSION};
+use ecraid_engine::host::{PAGE_BYTES, SECTOR_BYTES};
+use serde::Serialize;
+use std::path::{Path, PathBuf};
+
+#[derive(Serialize)]
+struct Examination {
+    device: String,
+    name: String,
+    id: String,
+    generation: u64,
+    /// Whether this device's copies of the metadata are whole, at the front and at the back.
+    metadata_copies: [bool; 2],
+    code: String,
+    prime: Option<u8>,
+    disks: usize,
+    tolerance: usize,
+    order: &'static str,
+    element_bytes: u64,
+    size_bytes: u64,
+    member_bytes: u64,
+    consistency: &'static str,
+    /// Whether it was stopped in good order.
+    clean: bool,
+    reshape: Option<Target>,
+    lost_bytes: u64,
+    members: Vec<Member>,
+    ignored: Vec<Ignored>,
+    /// The device that it runs as.
+    running: Option<String>,
+    can_start: bool,
+    /// Why it cannot start, and what would help.
+    needs: Option<String>,
+}
+
+#[derive(Serialize)]
+struct Target {
+    code: String,
+    disks: usize,
+}
+
+#[derive(Serialize)]
+struct Member {
+    device: Option<String>,
+    state: &'static str,
+    role: Option<u8>,
+}
+
+#[derive(Serialize)]
+struct Ignored {
+    device: String,
+    reason: &'static str,
+}
+
+pub fn examine(paths: &[PathBuf], json: bool) -> Result<()> {
+    let (path, found) = first_member(paths)?;
+    let holder = Number::at(path).and_then(|number| number.holders().first().copied());
+    let running = holder.filter(|holder| holder.runs_array());
+    let host = FileHost::read_only(with_siblings(paths, &found, running))?;
+    let setup = Setup { id: Some(found.header.array), read_only: true, ..Setup::default() };
+    let needs = running.is_none().then(|| host.open_array(&setup).err()).flatten();
+    // Forced, or alone, so that an array that is refused is described all the same.
+    let setup = Setup { force: true, ..setup };
+    let (survey, host) = match host.survey(&setup) {
+        Ok(survey) => (survey, host),
+        Err(_) => FileHost::read_only([path]).and_then(|host| Ok((host.survey(&setup)?, host)))?,
+    };
+    let examination = Examination {
+        running: running.map(Number::path),
+        can_start: running.is_none() && needs.is_none(),
+        needs: needs.map(|error| format!("{error:#}")),
+        ..Examination::of(path, &found, &survey, &host)
+    };
+    if json {
+        print_json(&examination)
+    } else {
+        print(examination.describe())
+    }
+}
+
+/// The first of `paths` that is a member, or what is wrong with the very first.
+fn first_member(paths: &[PathBuf]) -> Result<(&Path, Found)> {
+    let mut outcomes = paths.iter().map(|path| Ok((path.as_path(), member(path)?)));
+    let first = outcomes.next().context("no device was given")?;
+    first.or_else(|error| outcomes.find(Result::is_ok).unwrap_or(Err(error)))
+}
+
+fn member(path: &Path) -> Result<Found> {
+    let shown = path.display();
+    let found = match offline::probe(path)? {
+        Probe::Member(found) => found,
+        Probe::Blank => bail!("{shown} has no ecraid metadata"),
+        Probe::Unreadable => bail!("{shown} is empty or fails reads"),
+        Probe::Damaged => bail!("the metadata of {shown} is damaged at both ends"),
+        Probe::Newer(version) => bail!(
+            "the metadata of {shown} is from a newer format: version {version} or unknown \
+             features, and this raidtool reads version {FORMAT_VERSION}; upgrade it"
+        ),
+    };
+    if let Some(content) = new_content(path, &found)? {
+        bail!("{shown} was a member of {}, but now holds {content}", stored_name(&found));
+    }
+    Ok(found)
+}
+
+/// `paths`, and if that is one block device, the other devices of its array.
+fn with_siblings(paths: &[PathBuf], found: &Found, running: Option<Number>) -> Vec<PathBuf> {
+    let [path] = paths else { return paths.into() };
+    let Some(own) = Number::at(path) else { return paths.into() };
+    let numbers = running.map(Number::slaves).unwrap_or_else(|| {
+        let groups = search(Device::unclaimed()).groups.into_iter();
+        let devices = groups.filter(|group| group.id == found.header.array).flat_map(|g| g.devices);
+        devices.map(|device| device.number).collect()
+    });
+    let others = numbers.into_iter().filter(|&number| number != own);
+    paths.iter().cloned().chain(others.map(|number| number.path().into())).collect()
+}
+
+impl Examination {
+    fn of(path: &Path, found: &Found, survey: &Survey, host: &FileHost) -> Self {
+        let (layouts, roster) = (&survey.shape.layouts, &survey.roster);
+        let layout = &layouts.current;
+        let lost_sectors = roster.lost.list().iter().map(|range| range.end - range.start);
+        let ignored = survey.ignored.iter().map(|&(disk, reason)| Ignored {
+            device: host.path(disk).display().to_string(),
+            reason,
+        });
+        Self {
+            device: path.display().to_string(),
+            name: stored_name(found),
+            id: format!("{:032x}", survey.id),
+            generation: found.header.generation,
+            metadata_copies: found.good_ends,
+            code: layout.code.name().escape_debug().to_string(),
+            prime: layout.code.prime(),
+            disks: layout.code.columns(),
+            tolerance: layouts.iter().map(|layout| layout.code.tolerance()).min().unwrap_or(0),
+            order: layout.order.word(),
+            element_bytes: u64::from(layout.element_pages) * PAGE_BYTES as u64,
+            size_bytes: layouts.capacity_pages() * PAGE_BYTES as u64,
+            member_bytes: survey.shape.member_pages() * PAGE_BYTES as u64,
+            consistency: roster.settings.consistency.word(),
+            clean: !roster.dirty,
+            reshape: layouts.next.as_ref().map(|next| Target {
+                code: next.layout.code.name().escape_debug().to_string(),
+                disks: next.layout.code.columns(),
+            }),
+            lost_bytes: lost_sectors.sum::<u64>().saturating_mul(SECTOR_BYTES as u64),
+            members: members(survey, host),
+            ignored: ignored.collect(),
+            running: None,
+            can_start: false,
+            needs: None,
+        }
+    }
+
+    fn describe(&self) -> String {
+        let role = |role: Option<u8>| role.map_or("-".into(), |role| role.to_string());
+        let members = self.members.iter().map(|member| {
+            vec![
+                role(member.role),
+                member.device.clone().unwrap_or("-".into()),
+                member.state.into(),
+            ]
+        });
+        let ignored = self.ignored.iter().map(|Ignored { device, reason }| {
+            vec![role(None), device.clone(), format!("left out: {reason}")]
+        });
+        let members = table(&members.chain(ignored).collect::<Vec<_>>());
+        let (Self { device, name, .. }, facts) = (self, table(&self.facts()));
+        format!(
+            "{device} belongs to the array {name}.\n\n{facts}\n\n{members}\n\n{}",
+            self.verdict()
+        )
+    }
+
+    fn facts(&self) -> Vec<Vec<String>> {
+        let Self { code, disks, order, tolerance, .. } = self;
+        let prime = self.prime.map_or(String::new(), |prime| format!(" (p = {prime})"));
+        let cell = size(self.element_bytes);
+        let stop = match (self.clean, self.consistency) {
+            (true, _) => "clean",
+            (false, "journal") => "unclean; starting replays the log",
+            (false, _) => "unclean; starting resyncs what was being written",
+        };
+        let copies = match self.metadata_copies {
+            [true, true] => "whole at both ends",
+            [true, false] => "lost at the back; starting repairs it",
+            [false, _] => "lost at the front; starting repairs it",
+        };
+        let reshape = |to: &Target| format!("under way, to {} on {} disks", to.code, to.disks);
+        let rows = [
+            ("Identity", Some(self.id.clone())),
+            (
+                "Size",
+                Some(format!(
+                    "{}, on members of {}",
+                    size(self.size_bytes),
+                    size(self.member_bytes)
+                )),
+            ),
+            (
+                "Code",
+                Some(format!("{code}{prime} on {disks} disks, {cell} cells in {order} order")),
+            ),
+            ("Tolerance", Some(count(*tolerance, "member"))),
+            ("Consistency", Some(self.consistency.into())),
+            ("Last stop", self.running.is_none().then(|| stop.into())),
+            ("Reshape", self.reshape.as_ref().map(reshape)),
+            ("Lost data", (self.lost_bytes > 0).then(|| size(self.lost_bytes))),
+            ("Metadata", Some(format!("generation {}, {copies}", self.generation))),
+        ];
+        rows.into_iter().filter_map(|(label, text)| Some(vec![label.into(), text?])).collect()
+    }
+
+    fn verdict(&self) -> String {
+        let name = &self.name;
+        let active = self.members.iter().filter(|member| member.state == "active").count();
+        let needed = self.disks.saturating_sub(self.tolerance);
+        match (&self.running, &self.needs) {
+            (Some(device), _) => format!("It is running as {device}; see raidtool status."),
+            (_, Some(needs)) if active < needed => format!(
+                "It cannot start: {needs}.\nIt needs {} of those that are missing.",
+                count(needed - active, "more member")
+            ),
+            (_, Some(needs)) => format!("It cannot start: {needs}."),
+            _ => {
+                let how = if active < self.disks { " degraded" } else { "" };
+                match Number::at(self.device.as_ref()) {
+                    Some(_) => format!("It can start{how}: raidtool assemble {name}"),
+                    None => format!("It can start{how}, and raidtool extract can read it."),
+                }
+            }
+        }
+    }
+}
+
+/// The members by role, a missing one for each role that has none, then those without a role.
+fn members(survey: &Survey, host: &FileHost) -> Vec<Member> {
+    let mut members = Vec::new();
+    let mut absent_roles = survey.shape.layouts.roles();
+    for (number, seat) in survey.roster.members() {
+        let Some(seated) = survey.seated[number] else { continue };
+        absent_roles &= !seat.role.map_or(0, bit);
+        let state = match seat.state {
+            SeatState::Active => "active",
+            SeatState::Rebuilding | SeatState::CatchingUp => "rebuilding",
+            SeatState::Failed => "stale",
+            SeatState::Spare => "spare",
+        };
+        let device = Some(host.path(seated.disk).display().to_string());
+        members.push(Member { device, state, role: seat.role });
+    }
+    let missing = |role| Member { device: None, state: "missing", role: Some(role as u8) };
+    members.extend(ones(absent_roles).map(missing));
+    members.sort_by_key(|member| (member.role.is_none(), member.role));
+    members
+}

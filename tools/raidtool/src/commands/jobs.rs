@@ -1,0 +1,141 @@
+//! Background jobs and settings: `scrub`, `pause`, `resume`, `throttle`, `set` and `wait`.
+
+use crate::advice;
+use crate::cli::Set;
+use crate::report::{Report, State};
+use crate::running::Running;
+use crate::system::mapper::Mapper;
+use crate::terminal::{say, size, Progress};
+use anyhow::{bail, ensure, Result};
+use ecraid_engine::control::Keyword;
+use std::time::Duration;
+
+const PROGRESS_INTERVAL: Duration = Duration::from_millis(500);
+
+pub fn scrub(array: &Running, repair: bool) -> Result<()> {
+    array.send(if repair { "scrub repair" } else { "scrub" })?;
+    say!("Scrubbing {0}. Follow it with: raidtool wait {0}", array.name);
+    Ok(())
+}
+
+/// Starts a scrub unless the array has something more urgent to do, as a timer wants.
+pub fn scrub_if_idle(array: &Running, repair: bool) -> Result<()> {
+    let report = array.report()?;
+    let reason = match &report.job {
+        Some(job) => format!("a {} is under way", job.kind),
+        None if report.read_only => "it is read-only".into(),
+        None if report.state != State::Healthy => format!("it is {}", report.state.word()),
+        None => return scrub(array, repair),
+    };
+    say!("Not scrubbing {}: {reason}.", array.name);
+    Ok(())
+}
+
+pub fn cancel_scrub(array: &Running) -> Result<()> {
+    array.send("cancel")?;
+    say!("Cancelled the scrub of {}.", array.name);
+    Ok(())
+}
+
+pub fn cancel_scrub_if_any(array: &Running) -> Result<()> {
+    match array.report()?.job {
+        Some(job) if job.kind == "scrub" => cancel_scrub(array),
+        _ => Ok(()),
+    }
+}
+
+pub fn pause(array: &Running) -> Result<()> {
+    array.send("pause")?;
+    say!("Jobs on {0} are paused, rebuilds too, until: raidtool resume {0}", array.name);
+    Ok(())
+}
+
+pub fn resume(array: &Running) -> Result<()> {
+    array.send("resume")?;
+    say!("Jobs on {} may run.", array.name);
+    Ok(())
+}
+
+pub fn throttle(array: &Running, rate: &str) -> Result<()> {
+    array.send(&format!("throttle {rate}"))?;
+    match rate.parse() {
+        Ok(bytes) => say!("Jobs on {} are limited to {}/s.", array.name, size(bytes)),
+        Err(_) => say!("Jobs on {} use what the foreground leaves.", array.name),
+    }
+    Ok(())
+}
+
+pub fn set(array: &Running, options: &Set) -> Result<()> {
+    let settings = [
+        ("consistency", options.consistency.map(Keyword::word)),
+        ("rebuild_reads", options.rebuild_reads.map(Keyword::word)),
+    ];
+    for (setting, value) in settings {
+        if let Some(value) = value {
+            array.send(&format!("{setting} {value}"))?;
+            say!("Set {} of {} to {value}.", setting.replace('_', " "), array.name);
+        }
+    }
+    Ok(())
+}
+
+pub fn wait(mapper: &Mapper, array: &Running) -> Result<()> {
+    let report = follow_jobs(mapper, array)?;
+    take_up_growth(array)?;
+    let name = &array.name;
+    match &report.last_job {
+        Some(last) if !last.succeeded => {
+            bail!("the {} of {name} did not finish: {}", last.kind, last.outcome)
+        }
+        Some(last) => match report.last_scrub.as_ref().filter(|_| last.kind == "scrub") {
+            Some(scrub) => say!("The scrub of {name} is done: {}.", advice::scrub(scrub)),
+            None => say!("The {} of {name} is done.", last.kind),
+        },
+        None => say!("No job runs on {name}."),
+    }
+    say!("{name}: {}", advice::verdict(&report));
+    Ok(())
+}
+
+/// Resizes the device of an array that has grown, and tells the user.
+pub fn take_up_growth(array: &Running) -> Result<()> {
+    if let Some(bytes) = array.take_up_growth()? {
+        say!("{} now holds {}. Grow what is on it to use the space.", array.name, size(bytes));
+    }
+    Ok(())
+}
+
+/// Shows progress until no job is left, and returns the state then.
+fn follow_jobs(mapper: &Mapper, array: &Running) -> Result<Report> {
+    let name = &array.name;
+    let mut shown: Option<(String, Progress)> = None;
+    loop {
+        mapper.forget_events()?;
+        let Some(report) = report_unless_suspended(array)? else {
+            mapper.await_event(PROGRESS_INTERVAL)?;
+            continue;
+        };
+        ensure!(report.state != State::Failed, "{name} has failed; see raidtool status {name}");
+        let Some(job) = &report.job else { return Ok(report) };
+        if let Some(reason) = &job.blocked {
+            bail!("the {} of {name} cannot go on: {reason}", job.kind);
+        }
+        shown.take_if(|(kind, _)| *kind != job.kind);
+        let (_, progress) =
+            shown.get_or_insert_with(|| (job.kind.clone(), Progress::new(job.done_bytes)));
+        let label = job.kind.clone() + if job.paused { " (paused)" } else { "" };
+        if let Some(line) = progress.update(&label, job.done_bytes, job.total_bytes) {
+            say!("{line}");
+        }
+        mapper.await_event(PROGRESS_INTERVAL)?;
+    }
+}
+
+/// A reload may end between the refusal and the question why, so one refusal proves nothing.
+fn report_unless_suspended(array: &Running) -> Result<Option<Report>> {
+    let attempt = || match array.report() {
+        Err(_) if array.is_suspended() => Ok(None),
+        report => report.map(Some),
+    };
+    attempt().or_else(|_| attempt()).or_else(|_| attempt())
+}

@@ -1,0 +1,97 @@
+//! `fail`, `remove`, `add` and `replace`.
+
+use super::claim::Claim;
+use crate::advice;
+use crate::report::{Member, Report, State};
+use crate::running::Running;
+use crate::system::block::Device;
+use crate::terminal::{confirm, is_interactive, listed, say, size};
+use anyhow::{anyhow, ensure, Result};
+use std::path::Path;
+
+pub fn fail(array: &Running, path: &Path, yes: bool) -> Result<()> {
+    let report = array.report()?;
+    let (device, member) = find_member(&report, path)?;
+    if report.failures_left == 1 && member.state == "active" && !yes && is_interactive() {
+        let name = &array.name;
+        confirm(format_args!("Without {device}, {name} has no redundancy left. Fail it?"))?;
+    }
+    array.send(&format!("fail {}", device.number))?;
+    say!("Failed {device}.\n{}: {}", array.name, advice::verdict(&array.report()?));
+    Ok(())
+}
+
+pub fn remove(array: &Running, path: &Path) -> Result<()> {
+    let (device, _) = find_member(&array.report()?, path)?;
+    array.send(&format!("remove {}", device.number))?;
+    say!("Removed {device} from {}.", array.name);
+    Ok(())
+}
+
+pub fn add(array: &Running, path: &Path, force: bool) -> Result<()> {
+    let device = Device::at(path)?;
+    let force = take(&array.report()?, &device, force)?;
+    array.send(&format!("add {}{force}", device.number))?;
+    let name = &array.name;
+    match array.report()?.member(device.number).map(|member| member.state.as_str()) {
+        Some("spare") => say!("Added {device} to {name} as a spare."),
+        Some("rebuilding") => {
+            say!("Rebuilding onto {device}. Follow it with: raidtool wait {name}")
+        }
+        _ => say!("Added {device} to {name}."),
+    }
+    Ok(())
+}
+
+pub fn replace(array: &Running, old: &Path, new: &Path, force: bool) -> Result<()> {
+    let (name, report) = (&array.name, array.report()?);
+    let (old, member) = find_member(&report, old)?;
+    let new = Device::at(new)?;
+    ensure!(old.number != new.number, "{old} cannot replace itself");
+    ensure!(member.role.is_some(), "{old} holds no data; use: raidtool remove {name} {old}");
+    let is_filling = |other: &Member| other.role == member.role && other.state == "rebuilding";
+    ensure!(!report.members.iter().any(is_filling), "{old} is already being replaced or rebuilt");
+    let force = take(&report, &new, force)?;
+    array.send(&format!("replace {} {}{force}", old.number, new.number))?;
+    say!("Copying {old} to {new}. Follow it with: raidtool wait {name}");
+    Ok(())
+}
+
+/// The member at `path`.
+pub fn find_member(report: &Report, path: &Path) -> Result<(Device, Member)> {
+    let device = Device::member(path);
+    let member = device.as_ref().ok().and_then(|device| report.member(device.number));
+    let members = listed(report.members.iter().filter_map(|member| member.device.as_ref()));
+    let (name, shown) = (&report.name, path.display());
+    let member = member.ok_or_else(|| anyhow!("{shown} is not a member of {name}: {members}"))?;
+    Ok((device?, member.clone()))
+}
+
+/// Clears a disk for the array, and returns the word that the message then needs.
+fn take(report: &Report, device: &Device, force: bool) -> Result<&'static str> {
+    if report.member(device.number).is_none() {
+        let claim = Claim::for_array(std::slice::from_ref(device), report)?;
+        // The engine checks these too, but only after the disk has been wiped.
+        check_fit(report, device)?;
+        claim.authorise(force)?;
+        claim.wipe()?;
+    }
+    Ok(if force { " force" } else { "" })
+}
+
+fn check_fit(report: &Report, device: &Device) -> Result<()> {
+    let name = &report.name;
+    ensure!(!report.read_only, "{name} is read-only; assemble it without --read-only");
+    ensure!(report.state != State::Failed, "{name} has failed; see its status");
+    let (bytes, needed) = (device.number.bytes(), report.member_bytes);
+    ensure!(
+        bytes >= needed,
+        "{device} is too small: it has {bytes} bytes ({}), and {name} needs {needed} ({})",
+        size(bytes),
+        size(needed)
+    );
+    let block = device.number.queue("logical_block_size").and_then(|text| text.parse().ok());
+    let (block, own) = (block.unwrap_or(0u64), report.block_bytes);
+    ensure!(block <= own, "{device} has a sector size of {block} bytes, and {name} needs {own}");
+    Ok(())
+}

@@ -1,0 +1,93 @@
+//! The commands.
+
+mod assemble;
+mod claim;
+mod create;
+mod examine;
+mod extract;
+mod jobs;
+mod manual;
+mod members;
+mod monitor;
+mod reshape;
+mod search;
+mod status;
+
+use crate::cli::{Command, Member, Named, Selection};
+use crate::running::Running;
+use crate::system::mapper::Mapper;
+use crate::terminal::{count, note, say};
+use anyhow::{ensure, Result};
+
+/// Carries out `command`.
+pub fn run(command: Command) -> Result<()> {
+    match command {
+        Command::Create(options) => create::create(&options),
+        Command::Assemble(options) => assemble::assemble(&options),
+        Command::Stop(arrays) => on_selected(&arrays, stop),
+        Command::Status { name, json } => status::status(name.as_deref(), json),
+        Command::Examine { devices, json } => examine::examine(&devices, json),
+        Command::Fail { member: Member { name, device }, yes } => {
+            on(&name, |_, array| members::fail(array, &device, yes))
+        }
+        Command::Remove(Member { name, device }) => {
+            on(&name, |_, array| members::remove(array, &device))
+        }
+        Command::Add { member: Member { name, device }, force } => {
+            on(&name, |_, array| members::add(array, &device, force))
+        }
+        Command::Replace { name, old, new, force } => {
+            on(&name, |_, array| members::replace(array, &old, &new, force))
+        }
+        Command::Scrub { arrays, repair, cancel } => {
+            on_selected(&arrays, |array| match (cancel, arrays.all) {
+                (false, false) => jobs::scrub(array, repair),
+                (false, true) => jobs::scrub_if_idle(array, repair),
+                (true, false) => jobs::cancel_scrub(array),
+                (true, true) => jobs::cancel_scrub_if_any(array),
+            })
+        }
+        Command::Locate { name, offset, json } => {
+            on(&name, |_, array| status::locate(array, offset, json))
+        }
+        Command::Reshape(options) => {
+            on(&options.name, |mapper, array| reshape::reshape(mapper, array, &options))
+        }
+        Command::Pause(Named { name }) => on(&name, |_, array| jobs::pause(array)),
+        Command::Resume(Named { name }) => on(&name, |_, array| jobs::resume(array)),
+        Command::Wait(Named { name }) => on(&name, jobs::wait),
+        Command::Throttle { name, rate } => on(&name, |_, array| jobs::throttle(array, &rate)),
+        Command::Set(options) => on(&options.name, |_, array| jobs::set(array, &options)),
+        Command::Monitor(options) => monitor::monitor(&options),
+        Command::Extract(options) => extract::extract(&options),
+        Command::Code(command) => crate::codes::run(command),
+        Command::Manpages { directory } => manual::manpages(&directory),
+        Command::Completions { shell } => manual::completions(shell),
+    }
+}
+
+fn on(name: &str, action: impl FnOnce(&Mapper, &Running) -> Result<()>) -> Result<()> {
+    let mapper = Mapper::open()?;
+    action(&mapper, &Running::open(&mapper, name)?)
+}
+
+/// Acts on one array or on all. A failure on one does not spare the others.
+fn on_selected(selection: &Selection, action: impl Fn(&Running) -> Result<()>) -> Result<()> {
+    if let Some(name) = &selection.name {
+        return on(name, |_, array| action(array));
+    }
+    let mapper = Mapper::open()?;
+    let mut arrays = Running::all(&mapper)?;
+    // An array that is a member of another can stop only after that one.
+    arrays.sort_by_key(|array| !array.number.holders().is_empty());
+    let errors = arrays.iter().filter_map(|array| action(array).err());
+    let failures = errors.inspect(|error| note!("{error:#}")).count();
+    ensure!(failures == 0, "failed on {}", count(failures, "array"));
+    Ok(())
+}
+
+fn stop(array: &Running) -> Result<()> {
+    array.stop()?;
+    say!("Stopped {}.", array.name);
+    Ok(())
+}

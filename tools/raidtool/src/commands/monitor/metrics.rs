@@ -1,0 +1,140 @@
+//! Metrics in the text format of Prometheus.
+
+use crate::report::{Report, State};
+use anyhow::{Context, Result};
+use std::fs;
+use std::path::Path;
+
+/// Labels besides the array's name, and a value.
+type Sample = (String, u64);
+
+struct Gauge {
+    name: &'static str,
+    help: &'static str,
+    samples: fn(&Report) -> Vec<Sample>,
+}
+
+const GAUGES: &[Gauge] = &[
+    Gauge {
+        name: "state",
+        help: "1 for the state that the array is in.",
+        samples: |report| {
+            let sample =
+                |state: State| (label("state", state.word()), (state == report.state).into());
+            State::ALL.map(sample).to_vec()
+        },
+    },
+    Gauge { name: "size_bytes", help: "The capacity.", samples: |report| one(report.size_bytes) },
+    Gauge {
+        name: "tolerance",
+        help: "How many members of the healthy array may fail.",
+        samples: |report| one(report.tolerance as u64),
+    },
+    Gauge {
+        name: "failures_left",
+        help: "How many more members may fail.",
+        samples: |report| one(report.failures_left as u64),
+    },
+    Gauge { name: "members", help: "Members in each state.", samples: members },
+    Gauge {
+        name: "member_read_errors",
+        help: "Reads that the member has failed since the array started.",
+        samples: |report| {
+            let members = report.members.iter();
+            members
+                .filter_map(|m| Some((label("device", m.device.as_ref()?), m.read_errors)))
+                .collect()
+        },
+    },
+    Gauge {
+        name: "job_done_bytes",
+        help: "How far the background job is.",
+        samples: |report| {
+            report.job.iter().map(|j| (label("kind", &j.kind), j.done_bytes)).collect()
+        },
+    },
+    Gauge {
+        name: "job_total_bytes",
+        help: "Where the background job ends.",
+        samples: |report| {
+            report.job.iter().map(|j| (label("kind", &j.kind), j.total_bytes)).collect()
+        },
+    },
+    Gauge {
+        name: "scrub_mismatches",
+        help: "Stripes that the last scrub found wrong.",
+        samples: |report| {
+            report.last_scrub.iter().flat_map(|scrub| one(scrub.mismatches)).collect()
+        },
+    },
+    Gauge {
+        name: "scrub_repaired",
+        help: "Stripes that the last scrub corrected.",
+        samples: |report| report.last_scrub.iter().flat_map(|scrub| one(scrub.repaired)).collect(),
+    },
+    Gauge {
+        name: "lost_bytes",
+        help: "Data that is beyond repair.",
+        samples: |report| one(report.lost_bytes()),
+    },
+];
+
+/// Replaces the file at `path` in one step, so that a collector never reads half of it.
+pub fn write<'a>(path: &Path, reports: impl Iterator<Item = &'a Report> + Clone) -> Result<()> {
+    let mut partial = path.as_os_str().to_owned();
+    partial.push(".part");
+    fs::write(&partial, render(reports))
+        .and_then(|()| fs::rename(&partial, path))
+        .with_context(|| format!("cannot write the metrics to {}", path.display()))
+}
+
+fn render<'a>(reports: impl Iterator<Item = &'a Report> + Clone) -> String {
+    let mut text = String::new();
+    for Gauge { name, help, samples } in GAUGES {
+        text += &format!("# HELP ecraid_{name} {help}\n# TYPE ecraid_{name} gauge\n");
+        for report in reports.clone() {
+            let array = escaped(&report.name);
+            for (labels, value) in samples(report) {
+                text += &format!("ecraid_{name}{{array=\"{array}\"{labels}}} {value}\n");
+            }
+        }
+    }
+    text
+}
+
+fn members(report: &Report) -> Vec<Sample> {
+    let sample = |state| {
+        let members = report.members.iter().filter(|member| member.state == state);
+        (label("state", state), members.count() as u64)
+    };
+    ["active", "rebuilding", "failed", "missing", "stale", "spare"].map(sample).to_vec()
+}
+
+fn one(value: u64) -> Vec<Sample> {
+    vec![(String::new(), value)]
+}
+
+fn label(name: &str, value: &str) -> String {
+    format!(",{name}=\"{}\"", escaped(value))
+}
+
+fn escaped(value: &str) -> String {
+    value.replace('\\', "\\\\").replace('"', "\\\"").replace('\n', "\\n")
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::report::samples::{degraded, healthy};
+
+    #[test]
+    fn arrays_share_one_heading_and_names_are_escaped() {
+        let text = render([degraded(), Report { name: "a\"\\\n".into(), ..healthy() }].iter());
+        let expected = "# TYPE ecraid_failures_left gauge\n\
+            ecraid_failures_left{array=\"r\"} 1\n\
+            ecraid_failures_left{array=\"a\\\"\\\\\\n\"} 2\n";
+        assert!(text.contains(expected), "{text}");
+        assert!(text.contains("ecraid_state{array=\"r\",state=\"degraded\"} 1\n"));
+        assert!(text.contains("ecraid_members{array=\"r\",state=\"failed\"} 1\n"));
+    }
+}

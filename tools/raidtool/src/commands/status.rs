@@ -1,0 +1,124 @@
+//! `status` and `locate`.
+
+use crate::advice;
+use crate::report::{Member, Report};
+use crate::running::{decode, Running};
+use crate::system::mapper::{node, Mapper};
+use crate::terminal::{count, note, print, print_json, size, table};
+use anyhow::Result;
+use serde::Deserialize;
+use serde_json::{json, Value};
+
+const MAX_LOST_RANGES_SHOWN: usize = 20;
+
+pub fn status(name: Option<&str>, json: bool) -> Result<()> {
+    let mapper = Mapper::open()?;
+    if let Some(name) = name {
+        let (report, fields) = Running::open(&mapper, name)?.report_with_json()?;
+        return if json { print_json(&advised(&report, fields)) } else { print(describe(&report)) };
+    }
+    let arrays = Running::all(&mapper)?;
+    let report =
+        |array: &Running| array.report_with_json().inspect_err(|why| note!("{why:#}")).ok();
+    let reports = arrays.iter().filter_map(report);
+    if json {
+        print_json(&reports.map(|(report, fields)| advised(&report, fields)).collect::<Vec<_>>())
+    } else if arrays.is_empty() {
+        print("No array is running. raidtool assemble --scan starts those that exist.")
+    } else {
+        print(reports.map(|(report, _)| describe(&report)).collect::<Vec<_>>().join("\n\n"))
+    }
+}
+
+fn advised(report: &Report, mut fields: Value) -> Value {
+    fields["next_steps"] = json!(advice::next_steps(report));
+    fields
+}
+
+fn describe(report: &Report) -> String {
+    let headline = format!("{}: {}", report.name, advice::verdict(report));
+    let members: Vec<_> = report.members.iter().map(member_row).collect();
+    let mut parts = vec![headline, table(&facts(report)), table(&members)];
+    if !report.lost.is_empty() {
+        parts.push(lost_ranges(report));
+    }
+    let steps = advice::next_steps(report);
+    if !steps.is_empty() {
+        parts.push(format!("Next:\n  {}", steps.join("\n  ")));
+    }
+    parts.join("\n\n")
+}
+
+fn facts(report: &Report) -> Vec<Vec<String>> {
+    let mut device = format!("{}, {}", node(&report.name).display(), size(report.device_bytes));
+    if report.device_bytes != report.size_bytes {
+        device += &format!(" of {}", size(report.size_bytes));
+    }
+    if report.read_only {
+        device += ", read-only";
+    }
+    let prime = report.prime.map_or(String::new(), |prime| format!(" (p = {prime})"));
+    let Report { code, disks, order, xor_engine, .. } = report;
+    let cell = size(report.element_bytes);
+    let code =
+        format!("{code}{prime} on {disks} disks, {cell} cells in {order} order, {xor_engine}");
+    let switched = report.journalling && report.consistency != "journal";
+    let consistency = report.consistency.clone() + if switched { ", journal for now" } else { "" };
+    let shared =
+        "shared by old and new capacity; reshape --strategy restripe speeds up long writes";
+    let failed = report.last_job.as_ref().filter(|last| !last.succeeded);
+    let rows = [
+        ("Device", Some(device)),
+        ("Code", Some(code)),
+        ("Consistency", Some(consistency)),
+        ("Stripes", report.shared_stripes.then(|| shared.into())),
+        ("Job", Some(report.job.as_ref().map_or("none".into(), advice::job))),
+        ("Throttle", report.throttle_bytes.map(|rate| format!("{}/s", size(rate)))),
+        ("Last job", failed.map(|last| format!("{} did not finish: {}", last.kind, last.outcome))),
+        ("Last scrub", Some(report.last_scrub.as_ref().map_or("never".into(), advice::scrub))),
+    ];
+    rows.into_iter().filter_map(|(label, text)| Some(vec![label.into(), text?])).collect()
+}
+
+fn member_row(member: &Member) -> Vec<String> {
+    let role = member.role.map_or("-".into(), |role| role.to_string());
+    let errors = Some(member.read_errors).filter(|&errors| errors > 0);
+    let errors = errors.map_or(String::new(), |errors| count(errors, "read error"));
+    vec![role, member.device.clone().unwrap_or("-".into()), member.state.clone(), errors]
+}
+
+fn lost_ranges(report: &Report) -> String {
+    let mut text = String::from("Lost, in bytes from the start of the array:");
+    for range in report.lost.iter().take(MAX_LOST_RANGES_SHOWN) {
+        text += &format!("\n  offset {}, length {}", range.offset, range.length);
+    }
+    if let Some(more @ 1..) = report.lost.len().checked_sub(MAX_LOST_RANGES_SHOWN) {
+        text += &format!("\n  and {more} more, which --json lists");
+    }
+    text
+}
+
+#[derive(Deserialize)]
+struct Place {
+    device: Option<String>,
+    offset: u64,
+    written: Option<bool>,
+    #[serde(default)]
+    parity: Vec<Place>,
+}
+
+pub fn locate(array: &Running, offset: u64, json: bool) -> Result<()> {
+    let answer = array.ask(&format!("locate {offset}"))?;
+    if json {
+        return print_json(&answer);
+    }
+    let data: Place = decode(&answer)?;
+    let row = |label: &str, place: &Place| {
+        let device = place.device.clone().unwrap_or("a missing member".into());
+        vec![label.into(), device, format!("byte {}", place.offset)]
+    };
+    let mut rows = vec![row("data", &data)];
+    rows.extend(data.parity.iter().map(|place| row("parity", place)));
+    let unwritten = if data.written == Some(false) { ", which was never written" } else { "" };
+    print(format_args!("Byte {offset} of {}{unwritten}:\n{}", array.name, table(&rows)))
+}

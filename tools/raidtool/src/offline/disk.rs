@@ -1,0 +1,93 @@
+//! A device or an image file.
+
+use crate::system::block::Number;
+use anyhow::{ensure, Context, Result};
+use ecraid_engine::format::End;
+use ecraid_engine::host::{DiskInfo, PAGE_BYTES, PAGE_SECTORS, SECTOR_BYTES};
+use ecraid_engine::text::Text;
+use rustix::fs::{ioctl_blkpbszget, ioctl_blksszget, OFlags};
+use std::fs::{self, File};
+use std::io::{self, Seek, SeekFrom};
+use std::os::unix::fs::{FileExt, FileTypeExt, OpenOptionsExt};
+use std::path::{Path, PathBuf};
+
+/// An open device or image file.
+pub struct Disk {
+    file: File,
+    pub path: PathBuf,
+    pub info: DiskInfo,
+}
+
+impl Disk {
+    /// Opens `path` so that it cannot be written.
+    pub fn read_only(path: &Path) -> Result<Self> {
+        Self::open(path, false).with_context(|| format!("cannot read {}", path.display()))
+    }
+
+    /// Opens `path` for reading and writing.
+    pub fn writable(path: &Path) -> Result<Self> {
+        Self::open(path, true).with_context(|| format!("cannot write to {}", path.display()))
+    }
+
+    fn open(path: &Path, write: bool) -> Result<Self> {
+        let kind = fs::metadata(path)?.file_type();
+        let is_device = kind.is_block_device();
+        ensure!(is_device || kind.is_file(), "it is neither a block device nor an image file");
+        ensure!(!Number::at(path).is_some_and(Number::is_suspended), "it is suspended");
+        // The module writes past the page cache, which may so hold old metadata.
+        let flags = if is_device { OFlags::DIRECT.bits() as i32 } else { 0 };
+        let mut file = File::options().read(true).write(write).custom_flags(flags).open(path)?;
+        let (logical_block_bytes, physical_block_bytes) = match is_device {
+            true => (ioctl_blksszget(&file)?, ioctl_blkpbszget(&file)?),
+            false => (SECTOR_BYTES as u32, SECTOR_BYTES as u32),
+        };
+        let info = DiskInfo {
+            name: short_name(path),
+            sectors: file.seek(SeekFrom::End(0))? / SECTOR_BYTES as u64,
+            logical_block_bytes,
+            physical_block_bytes,
+            rotational: false,
+        };
+        Ok(Self { file, path: path.into(), info })
+    }
+
+    /// Erases the ecraid headers at both ends.
+    pub fn erase_headers(&self) -> Result<()> {
+        let mut buffer = Vec::new();
+        let zeroes = aligned(&mut buffer, PAGE_BYTES);
+        let pages = End::BOTH.map(|end| end.header_page(self.info.sectors / PAGE_SECTORS));
+        let written = pages.iter().try_for_each(|page| self.write(page * PAGE_SECTORS, zeroes));
+        written
+            .and_then(|()| self.flush())
+            .with_context(|| format!("cannot erase the metadata of {}", self.path.display()))
+    }
+
+    pub(super) fn read(&self, sector: u64, bytes: &mut [u8]) -> io::Result<()> {
+        self.file.read_exact_at(bytes, sector.saturating_mul(SECTOR_BYTES as u64))
+    }
+
+    pub(super) fn write(&self, sector: u64, bytes: &[u8]) -> io::Result<()> {
+        self.file.write_all_at(bytes, sector.saturating_mul(SECTOR_BYTES as u64))
+    }
+
+    pub(super) fn flush(&self) -> io::Result<()> {
+        self.file.sync_data()
+    }
+}
+
+/// `bytes` of `buffer` that start at a page boundary, as direct I/O needs.
+pub(super) fn aligned(buffer: &mut Vec<u8>, bytes: usize) -> &mut [u8] {
+    buffer.resize(buffer.len().max(bytes + PAGE_BYTES), 0);
+    let start = buffer.as_ptr().addr().wrapping_neg() % PAGE_BYTES;
+    &mut buffer[start..][..bytes]
+}
+
+/// Long paths differ at their ends, which the engine would cut off.
+fn short_name(path: &Path) -> Text<64> {
+    let whole = path.to_string_lossy();
+    let tail = (whole.len().saturating_sub(61)..).find_map(|start| whole.get(start..));
+    match tail {
+        Some(tail) if whole.len() > 64 => Text::of(format_args!("...{tail}")),
+        _ => Text::of(whole),
+    }
+}

@@ -1,0 +1,197 @@
+//! What a running array says of itself.
+
+use crate::system::block::Number;
+use serde::Deserialize;
+use serde_json::Value;
+
+/// The answer to the message `report`, with devices as paths.
+#[derive(Clone, Debug, Deserialize)]
+pub struct Report {
+    pub name: String,
+    pub id: String,
+    pub state: State,
+    pub code: String,
+    pub prime: Option<u8>,
+    pub disks: usize,
+    pub order: String,
+    pub element_bytes: u64,
+    pub block_bytes: u64,
+    pub size_bytes: u64,
+    /// The length of the table, which follows `size_bytes` only when it is reloaded.
+    pub device_bytes: u64,
+    pub member_bytes: u64,
+    pub tolerance: usize,
+    pub failures_left: usize,
+    pub xor_engine: String,
+    pub consistency: String,
+    pub journalling: bool,
+    pub read_only: bool,
+    pub shared_stripes: bool,
+    pub throttle_bytes: Option<u64>,
+    pub members: Vec<Member>,
+    pub job: Option<Job>,
+    pub last_job: Option<LastJob>,
+    pub last_scrub: Option<Scrub>,
+    pub lost: Vec<Lost>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum State {
+    Healthy,
+    Degraded,
+    Failed,
+}
+
+#[derive(Clone, Debug, Deserialize)]
+pub struct Member {
+    pub device: Option<String>,
+    pub state: String,
+    pub role: Option<u8>,
+    pub read_errors: u64,
+}
+
+#[derive(Clone, Debug, Deserialize)]
+pub struct Job {
+    pub kind: String,
+    pub done_bytes: u64,
+    pub total_bytes: u64,
+    pub paused: bool,
+    pub blocked: Option<String>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Deserialize)]
+pub struct LastJob {
+    pub kind: String,
+    pub succeeded: bool,
+    pub outcome: String,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Deserialize)]
+pub struct Scrub {
+    pub mismatches: u64,
+    pub repaired: u64,
+    pub unexplained: u64,
+    pub suspects: Vec<String>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
+pub struct Lost {
+    pub offset: u64,
+    pub length: u64,
+}
+
+impl State {
+    pub const ALL: [Self; 3] = [Self::Healthy, Self::Degraded, Self::Failed];
+
+    pub fn word(self) -> &'static str {
+        match self {
+            Self::Healthy => "healthy",
+            Self::Degraded => "degraded",
+            Self::Failed => "failed",
+        }
+    }
+}
+
+impl Report {
+    /// The member that is the device `number`.
+    pub fn member(&self, number: Number) -> Option<&Member> {
+        let path = number.path();
+        self.members.iter().find(|member| member.device.as_ref() == Some(&path))
+    }
+
+    /// The bytes that are beyond repair.
+    pub fn lost_bytes(&self) -> u64 {
+        self.lost.iter().map(|range| range.length).sum()
+    }
+
+    /// The members that are out, and whose share no other holds or is being given.
+    pub fn vacancies(&self) -> impl Iterator<Item = &Member> {
+        let held = |role| self.members.iter().any(|other| other.role == role && !other.is_out());
+        self.members.iter().filter(move |member| member.role.is_some() && !held(member.role))
+    }
+}
+
+impl Member {
+    /// Whether the array does not use it.
+    pub fn is_out(&self) -> bool {
+        matches!(self.state.as_str(), "failed" | "missing" | "stale")
+    }
+}
+
+/// Turns each `major:minor` in the kernel's JSON into a path.
+pub fn name_devices(json: &mut Value) {
+    let name = |value: &mut Value| {
+        if let Some(number) = value.as_str().and_then(Number::parse) {
+            *value = number.path().into();
+        }
+    };
+    match json {
+        Value::Array(items) => items.iter_mut().for_each(name_devices),
+        Value::Object(fields) => {
+            for (key, value) in fields {
+                match (key.as_str(), value) {
+                    ("device", value) => name(value),
+                    ("suspects", Value::Array(devices)) => devices.iter_mut().for_each(name),
+                    (_, value) => name_devices(value),
+                }
+            }
+        }
+        _ => {}
+    }
+}
+
+#[cfg(test)]
+pub mod samples {
+    use super::*;
+
+    /// A healthy array `r` on /dev/vda to /dev/vdd.
+    pub fn healthy() -> Report {
+        let member = |(role, letter)| Member {
+            device: Some(format!("/dev/vd{letter}")),
+            state: "active".into(),
+            role: Some(role),
+            read_errors: 0,
+        };
+        Report {
+            name: "r".into(),
+            id: "1".repeat(32),
+            state: State::Healthy,
+            code: "rdp".into(),
+            prime: Some(5),
+            disks: 4,
+            order: "strip".into(),
+            element_bytes: 4096,
+            block_bytes: 512,
+            size_bytes: 200 << 20,
+            device_bytes: 200 << 20,
+            member_bytes: 110 << 20,
+            tolerance: 2,
+            failures_left: 2,
+            xor_engine: "avx2".into(),
+            consistency: "journal".into(),
+            journalling: true,
+            read_only: false,
+            shared_stripes: false,
+            throttle_bytes: None,
+            members: (0..).zip('a'..='d').map(member).collect(),
+            job: None,
+            last_job: None,
+            last_scrub: None,
+            lost: Vec::new(),
+        }
+    }
+
+    /// The same once /dev/vdb has failed.
+    pub fn degraded() -> Report {
+        let mut report = Report { state: State::Degraded, failures_left: 1, ..healthy() };
+        report.members[1].state = "failed".into();
+        report
+    }
+
+    /// A job that is a quarter done.
+    pub fn job(kind: &str) -> Option<Job> {
+        let (done_bytes, total_bytes) = (1 << 20, 4 << 20);
+        Some(Job { kind: kind.into(), done_bytes, total_bytes, paused: false, blocked: None })
+    }
+}

@@ -1,0 +1,24 @@
+//! The running system: block devices, what they hold, and device-mapper.
+
+pub mod block;
+pub mod mapper;
+pub mod reach;
+pub mod signatures;
+
+use anyhow::{Context, Result};
+use std::env;
+use std::process::{Command, Output, Stdio};
+
+/// Runs a system program to its end. Those are often missing from the PATH of cron and of users.
+fn run(program: &str, configure: impl FnOnce(&mut Command) -> &mut Command) -> Result<Output> {
+    let mut path = env::var_os("PATH").filter(|path| !path.is_empty()).unwrap_or("/usr/bin".into());
+    path.push(":/usr/sbin:/sbin");
+    let mut command = Command::new(program);
+    configure(command.env("PATH", path).env("LC_ALL", "C").stdin(Stdio::null()));
+    command.output().with_context(|| format!("cannot run {program}"))
+}
+
+/// What a program said on standard error.
+fn complaint(output: &Output) -> String {
+    String::from_utf8_lossy(&output.stderr).trim().to_owned()
+}
