@@ -22,7 +22,7 @@ endif
 # kbuild OUTPUT, ARGUMENTS
 kbuild = mkdir -p $(1) && $(kernel_make) --no-print-directory M=$(CURDIR) MO=$(abspath $(1)) $(2)
 
-.PHONY: all module tool setup lint lint-format lint-host lint-kernel lint-shell clean FORCE
+.PHONY: all bench module tool setup lint lint-format lint-host lint-kernel lint-shell clean FORCE
 .DELETE_ON_ERROR:
 
 all: $(if $(wildcard rust/module),module) tool
@@ -45,6 +45,11 @@ $(MODULE_DIR)/dm-ecraid.ko: $(MODULE_SOURCES) $(MODULE_DIR)/kernel
 build/$(PROFILE)/raidtool: $(TOOL_SOURCES)
 	$(CARGO) build --profile $(PROFILE) -p raidtool
 	install -D $(or $(CARGO_TARGET_DIR),target)/$(PROFILE:dev=debug)/raidtool $@
+
+# BENCH holds arguments for the benchmark, such as `io --only 4k` or `--publish`.
+bench: all
+	$(CARGO) build -p ecraid-bench
+	$(or $(CARGO_TARGET_DIR),target)/debug/ecraid-bench $(BENCH)
 
 lint: lint-format lint-host lint-kernel lint-shell
 
