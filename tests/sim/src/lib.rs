@@ -1,0 +1,19 @@
+//! Runs the real engine on simulated disks. Everything follows from a seed.
+//!
+//! [`Machine`] is the computer, for directed tests. [`simulate`] puts one through a random life.
+#![forbid(unsafe_code)]
+
+pub mod content;
+pub mod disk;
+mod host;
+mod machine;
+mod model;
+mod random;
+mod run;
+mod world;
+
+pub use host::SimHost;
+pub use machine::{table_line, Ended, Machine};
+pub use random::Random;
+pub use run::{places, simulate, Failure, Options, Tally};
+pub use world::{Sabotage, World};

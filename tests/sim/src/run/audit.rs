@@ -1,0 +1,133 @@
+//! Checks beyond single reads: jobs end, parity is right, and damage is found and healed.
+
+use super::admin::is_out;
+use super::faults::members;
+use super::{Run, DISKS};
+use ecraid_engine::bits::{bit, ones};
+use ecraid_engine::control::{Health, MemberState};
+use ecraid_engine::format::{JobKind, ScrubTally};
+use ecraid_engine::host::{DiskId, DiskMask, Extent, RequestKind};
+
+/// A job, the disks that it fills, its total and how much of that is done.
+pub struct Progress((JobKind, DiskMask, u64), u64);
+
+impl Run {
+    pub(super) fn check_progress(&mut self) {
+        let status = self.machine.status();
+        let filling = members(&status, |state| state == MemberState::Rebuilding);
+        // One resync cannot be told from the next, and a command may be starting a job anew.
+        let job = status.job.filter(|job| job.kind != JobKind::Resync && self.command.is_empty());
+        let now = job.map(|job| Progress((job.kind, filling, job.total_bytes), job.done_bytes));
+        if let Some((before, now)) = self.progress.as_ref().zip(now.as_ref()) {
+            assert!(before.0 != now.0 || before.1 <= now.1, "{:?} went backward", now.0);
+        }
+        self.progress = now;
+    }
+
+    /// Mends everything, lets the jobs end, and checks all data and parity.
+    pub(super) fn audit(&mut self) {
+        self.machine.is_short_of_memory = false;
+        self.drain();
+        self.mend_all();
+        self.check_lost_ranges();
+        let tally = self.scrub("scrub");
+        assert_eq!(tally, ScrubTally::default(), "parity is wrong");
+        if self.random.one_in(2) {
+            self.corrupt_and_repair();
+        }
+        self.cover(RequestKind::Read, 0..self.users.limit, &[]);
+        self.count("audits");
+    }
+
+    fn order(&mut self, line: &str) -> String {
+        self.progress = None;
+        self.machine.command(line).unwrap_or_else(|error| panic!("{line} fails: {error}"))
+    }
+
+    fn mend_all(&mut self) {
+        let pulled = self.pulled();
+        (0..DISKS).filter(|&disk| pulled & bit(disk) == 0).for_each(|disk| self.restore(disk));
+        // These commit, which shows the array the disks that are gone.
+        self.order("resume");
+        self.order("throttle auto");
+        self.restore_all();
+        for _ in 0..100 {
+            self.machine.finish_jobs();
+            self.take_stock();
+            let status = self.machine.status();
+            if status.health == Health::Healthy {
+                for disk in ones(members(&status, is_out)) {
+                    self.order(&format!("remove d{disk}"));
+                }
+                self.attached = self.machine.held_disks();
+                return;
+            }
+            if let Some(line) = self.mend(&status) {
+                self.order(&line);
+            }
+        }
+        panic!("the array does not become healthy");
+    }
+
+    /// Only the listed ranges fail, and overwriting heals them.
+    fn check_lost_ranges(&mut self) {
+        let lost = self.machine.status().lost_sectors.to_vec();
+        self.ledger.may_have_lost_data = false;
+        if lost.is_empty() {
+            return;
+        }
+        self.cover(RequestKind::Read, 0..self.users.limit, &lost);
+        for range in &lost {
+            let (kind, sectors) = (RequestKind::Read, self.block_bytes / 512);
+            self.machine
+                .issue(Extent { kind, sector: range.start, sectors, durable: false }, vec![]);
+            self.machine.run_until("a read", |machine| machine.requests_in_flight() == 0);
+            assert!(self.machine.take_ended()[0].failed, "lost sectors {range:?} can be read");
+            let kind = self.random.pick(&[RequestKind::Write, RequestKind::WriteZeroes]);
+            self.cover(kind, range.clone(), &[]);
+            self.count("lost ranges healed");
+        }
+        assert_eq!(*self.machine.status().lost_sectors, [], "overwriting heals no lost range");
+    }
+
+    fn scrub(&mut self, line: &str) -> ScrubTally {
+        self.order(line);
+        self.machine.finish_jobs();
+        self.machine.status().last_scrub.expect("the result of a scrub")
+    }
+
+    fn corrupt_and_repair(&mut self) {
+        let offset = self.users.pick_sector(&mut self.random) * 512;
+        let answer = self.order(&format!("locate {offset}"));
+        if !answer.contains("\"written\":true") {
+            return;
+        }
+        let (disk, page) = self.random.pick(&places(&answer));
+        let good = self.machine.world().disk(disk).peek(page);
+        let mut bad = good;
+        bad[self.random.index(8)] ^= self.random.word();
+        self.machine.world().disk(disk).poke(page, bad);
+        let tally = self.scrub("scrub repair");
+        let status = self.machine.status();
+        let suspects = status.members.iter().filter(|member| member.suspect);
+        let named: Vec<_> = suspects.filter_map(|member| Some(member.device?.0)).collect();
+        let found = (tally.mismatches, tally.repaired, tally.unexplained, named);
+        let content = self.machine.world().disk(disk).peek(page);
+        if status.tolerance > 1 {
+            assert_eq!((found, content), ((1, 1, 0, vec![disk]), good), "corruption stays");
+        } else {
+            assert_eq!((found, content), ((1, 0, 1, vec![]), bad), "the scrub guessed");
+            self.machine.world().disk(disk).poke(page, good);
+        }
+        self.count("corruptions found");
+    }
+}
+
+/// The disks and pages of the data and of each parity in the answer to `locate`.
+pub fn places(answer: &str) -> Vec<(DiskId, u64)> {
+    let place = |text: &str| {
+        let mut numbers = text.split(|c: char| !c.is_ascii_digit()).filter(|part| !part.is_empty());
+        Some((numbers.next()?.parse().ok()?, numbers.next()?.parse::<u64>().ok()? >> 12))
+    };
+    answer.split("\"device\":\"d").skip(1).filter_map(place).collect()
+}

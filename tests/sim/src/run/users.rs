@@ -1,0 +1,151 @@
+//! Requests of all kinds, sizes and alignments, each checked against the model.
+
+use super::Run;
+use crate::model::{overlap, sectors};
+use crate::random::Random;
+use ecraid_engine::host::{Extent, RequestKind};
+use std::ops::Range;
+
+/// Most requests fall in a few areas, so that they meet in the same stripes.
+const AREAS: usize = 3;
+const MAX_REQUEST_SECTORS: u64 = 2048;
+
+pub struct Users {
+    /// Where each area starts, in thousandths of the array.
+    areas: [u64; AREAS],
+    area_sectors: u64,
+    /// Requests stay below this sector.
+    pub limit: u64,
+    depth: usize,
+    pause_steps: u64,
+    /// One write in so many is durable, and as many flushes come.
+    flush_rarity: u64,
+    /// One request in so many goes on from the last of the stream.
+    stream_rarity: u64,
+    stream: Range<u64>,
+}
+
+impl Users {
+    pub fn new(random: &mut Random) -> Self {
+        Self {
+            areas: [0, random.below(1000), 1000],
+            area_sectors: random.pick(&[300, 1500, 5000]),
+            limit: 0,
+            depth: 1,
+            pause_steps: 1,
+            flush_rarity: 1,
+            stream_rarity: 1,
+            stream: 0..8,
+        }
+    }
+
+    pub fn change_habits(&mut self, random: &mut Random) {
+        self.depth = random.spread(32) as usize;
+        self.pause_steps = random.pick(&[2, 10, 50, 1000]);
+        self.flush_rarity = random.pick(&[3, 10, 100]);
+        self.stream_rarity = random.pick(&[1, 2, 20, 20]);
+    }
+
+    fn area(&self, index: usize) -> Range<u64> {
+        let length = self.area_sectors.min(self.limit);
+        let start = (self.limit - length) * self.areas[index] / 1000 / 8 * 8;
+        start..start + length
+    }
+
+    pub fn pick_sector(&self, random: &mut Random) -> u64 {
+        let area = self.area(random.index(AREAS));
+        let range = if random.one_in(12) { 0..self.limit } else { area };
+        random.within(range)
+    }
+
+    fn pick_request(&mut self, random: &mut Random, block_sectors: u64) -> Extent {
+        let durable = random.one_in(self.flush_rarity);
+        if random.one_in(self.flush_rarity + 2) {
+            return Extent { kind: RequestKind::Flush, sector: 0, sectors: 0, durable: false };
+        }
+        let streams = random.one_in(self.stream_rarity) && !random.one_in(8);
+        let kind = match random.below(16) {
+            _ if streams => RequestKind::Write,
+            0..=4 => RequestKind::Read,
+            5 => RequestKind::Discard,
+            6 => RequestKind::WriteZeroes,
+            _ => RequestKind::Write,
+        };
+        let has_data = matches!(kind, RequestKind::Read | RequestKind::Write);
+        let most = if has_data { MAX_REQUEST_SECTORS } else { 4 * MAX_REQUEST_SECTORS };
+        let unit = random.pick(&[block_sectors, 8]);
+        let (start, length) = match streams && self.stream.end < self.limit && !random.one_in(30) {
+            true => (self.stream.end, self.stream.end - self.stream.start),
+            false => {
+                (self.pick_sector(random) / unit * unit, random.spread(most).next_multiple_of(unit))
+            }
+        };
+        let end = self.limit.min(start + length);
+        if streams {
+            self.stream = start..end;
+        }
+        Extent { kind, sector: start, sectors: (end - start) as u32, durable }
+    }
+}
+
+impl Run {
+    pub(super) fn use_array(&mut self) {
+        let has_room = self.machine.requests_in_flight() < self.users.depth;
+        if has_room && self.random.one_in(self.users.pause_steps) {
+            let block_sectors = u64::from(self.block_bytes / 512);
+            let extent = self.users.pick_request(&mut self.random, block_sectors);
+            if !self.model.conflicts(&extent) {
+                self.issue(extent);
+            }
+        }
+    }
+
+    fn issue(&mut self, extent: Extent) {
+        let count = if extent.kind == RequestKind::Write { extent.sectors } else { 0 };
+        let data: Vec<_> = (0..count).map(|_| self.random.word()).collect();
+        let number = self.machine.issue(extent, data.clone());
+        self.model.begin(number, extent, &data);
+        self.end_requests();
+    }
+
+    pub(super) fn end_requests(&mut self) {
+        for request in self.machine.take_ended() {
+            self.count(if request.failed {
+                "requests failed beyond tolerance"
+            } else {
+                "requests"
+            });
+            let is_excused = self.has_outage || self.is_lossy && self.ledger.may_have_lost_data;
+            assert!(!request.failed || is_excused, "{:?} fails within tolerance", request.extent);
+            // The next start may have other members, and so other parts of an unfinished write.
+            self.model.end(&request, !self.read_only && !self.has_outage);
+        }
+    }
+
+    /// Serves `range`, leaving out what is in `holes`, with requests of `kind`.
+    pub(super) fn cover(&mut self, kind: RequestKind, range: Range<u64>, holes: &[Range<u64>]) {
+        let mut sector = range.start;
+        while sector < range.end {
+            let end = range.end.min(sector + 8 * self.random.spread(MAX_REQUEST_SECTORS / 8));
+            let mut extent =
+                Extent { kind, sector, sectors: (end - sector) as u32, durable: false };
+            sector = end;
+            if let Some(hole) = holes.iter().find(|hole| overlap(hole, &sectors(&extent))) {
+                extent.sectors = hole.start.saturating_sub(extent.sector) as u32;
+                sector = hole.end;
+            }
+            if extent.sectors > 0 {
+                self.issue(extent);
+            }
+        }
+        self.drain();
+    }
+
+    /// Reads the areas.
+    pub(super) fn read_back(&mut self) {
+        for index in 0..AREAS {
+            let area = self.users.area(index);
+            self.cover(RequestKind::Read, area.start..area.end / 8 * 8, &[]);
+        }
+    }
+}

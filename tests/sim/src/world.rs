@@ -1,0 +1,286 @@
+//! The hardware: disks, memory, the clock, and the I/O that is under way.
+
+use crate::content::{garbage, Page, Texts};
+use crate::disk::Disk;
+use crate::host::Piece;
+use crate::random::{mix, Random};
+use ecraid_engine::array::Pass;
+use ecraid_engine::bits::bit;
+use ecraid_engine::host::{DiskId, DiskMask, IoFailed, IoKind, PageId, TaskId};
+use ecraid_engine::host::{PAGE_BYTES, PAGE_SECTORS, TASKS};
+use std::fmt;
+use std::ops::Range;
+
+/// A way for the host to break its promises, which the simulator must notice.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Sabotage {
+    /// Flushes do nothing.
+    DropFlushes,
+    /// Durable writes are plain ones.
+    DropFua,
+    /// A crash wipes the log, so that nothing is replayed.
+    LoseLog,
+}
+
+/// Who waits for a member's I/O.
+pub(crate) enum Owner {
+    Task(TaskId, Vec<PageId>),
+    Direct(Piece, Pass),
+}
+
+/// I/O under way. It takes effect at one moment and ends at a later one.
+pub(crate) struct Flight {
+    pub number: u64,
+    pub disk: DiskId,
+    pub kind: IoKind,
+    pub sectors: Range<u64>,
+    pub owner: Owner,
+    /// Whether it succeeded, once it has taken effect.
+    pub outcome: Option<bool>,
+}
+
+#[derive(Clone, Copy, Default)]
+pub(crate) struct TaskState {
+    pub is_awake: bool,
+    pub flights: usize,
+    pub failures: DiskMask,
+    pub alarm_ms: Option<u64>,
+}
+
+/// What a crash destroys.
+pub(crate) struct Volatile {
+    pub pages: Vec<Page>,
+    pub tasks: [TaskState; TASKS],
+    pub awake: Vec<TaskId>,
+    pub flights: Vec<Flight>,
+    pub completed: Vec<(Piece, Result<(), IoFailed>)>,
+    /// The devices that the engine may use, and whether it may write to them.
+    pub open_disks: DiskMask,
+    pub read_only: bool,
+    pub has_event: bool,
+}
+
+impl Default for Volatile {
+    fn default() -> Self {
+        Self {
+            pages: Vec::new(),
+            tasks: [TaskState::default(); TASKS],
+            awake: Vec::new(),
+            flights: Vec::new(),
+            completed: Vec::new(),
+            open_disks: 0,
+            read_only: false,
+            has_event: false,
+        }
+    }
+}
+
+pub struct World {
+    pub disks: Vec<Disk>,
+    pub random: Random,
+    pub texts: Texts,
+    pub now_ms: u64,
+    /// Every line that the engine has logged.
+    pub log: Vec<String>,
+    pub sabotage: Option<Sabotage>,
+    /// 1 to print events, 2 to print member I/O too.
+    pub verbosity: u8,
+    /// A hash of all member I/O so far.
+    pub fingerprint: u64,
+    next_io: u64,
+    pub(crate) volatile: Volatile,
+}
+
+impl Flight {
+    fn pages(&self) -> Range<u64> {
+        self.sectors.start / PAGE_SECTORS..self.sectors.end.div_ceil(PAGE_SECTORS)
+    }
+}
+
+impl World {
+    pub(crate) fn new(seed: u64) -> Self {
+        Self {
+            disks: Vec::new(),
+            random: Random::new(seed),
+            texts: Texts::default(),
+            now_ms: 0,
+            log: Vec::new(),
+            sabotage: None,
+            verbosity: 0,
+            fingerprint: 0,
+            next_io: 0,
+            volatile: Volatile::default(),
+        }
+    }
+
+    pub fn disk(&mut self, disk: DiskId) -> &mut Disk {
+        &mut self.disks[usize::from(disk)]
+    }
+
+    /// Cuts the power of `disk`, and fails its I/O until its faults are cleared.
+    pub fn pull(&mut self, disk: DiskId) {
+        self.disks[usize::from(disk)].pull(&mut self.random);
+        let flights = self.volatile.flights.iter_mut().filter(|flight| flight.disk == disk);
+        flights.for_each(|flight| flight.outcome = Some(false));
+    }
+
+    /// The bytes of `count` pages of `disk`.
+    pub fn peek_bytes(&self, disk: DiskId, first_page: u64, count: usize) -> Vec<u8> {
+        let mut bytes = vec![0; count * PAGE_BYTES];
+        for (page, bytes) in (first_page..).zip(bytes.chunks_mut(PAGE_BYTES)) {
+            self.texts.load(&self.disks[usize::from(disk)].peek(page), 0, bytes);
+        }
+        bytes
+    }
+
+    /// Overwrites bytes of `disk` behind the array's back.
+    pub fn poke_bytes(&mut self, disk: DiskId, first_page: u64, bytes: &[u8]) {
+        for (page, bytes) in (first_page..).zip(bytes.chunks(PAGE_BYTES)) {
+            let mut content = self.disk(disk).peek(page);
+            self.texts.store(&mut content, 0, bytes);
+            self.disk(disk).poke(page, content);
+        }
+    }
+
+    pub(crate) fn trace(&self, verbosity: u8, line: fmt::Arguments<'_>) {
+        if self.verbosity >= verbosity {
+            println!("{:>8} ms  {line}", self.now_ms);
+        }
+    }
+
+    pub(crate) fn wake(&mut self, task: TaskId) {
+        if !std::mem::replace(&mut self.volatile.tasks[usize::from(task)].is_awake, true) {
+            self.volatile.awake.push(task);
+        }
+    }
+
+    pub(crate) fn next_alarm_ms(&self) -> Option<u64> {
+        self.volatile.tasks.iter().filter_map(|task| task.alarm_ms).min()
+    }
+
+    pub(crate) fn pass_time(&mut self, delay_ms: u64) {
+        self.now_ms += delay_ms;
+        for task in 0..TASKS {
+            if self.volatile.tasks[task].alarm_ms.take_if(|&mut ms| ms <= self.now_ms).is_some() {
+                self.wake(task as TaskId);
+            }
+        }
+    }
+
+    pub(crate) fn launch(&mut self, id: DiskId, kind: IoKind, sectors: Range<u64>, owner: Owner) {
+        assert!(self.volatile.open_disks & bit(id) != 0, "{kind:?} on d{id}, which is closed");
+        assert!(kind == IoKind::Read || !self.volatile.read_only, "{kind:?} while read-only");
+        let disk = self.disk(id);
+        let block_sectors = u64::from(disk.logical_block_bytes / 512);
+        assert!(
+            sectors.end <= disk.pages * PAGE_SECTORS
+                && (sectors.start | sectors.end) % block_sectors == 0
+                && sectors.is_empty() == (kind == IoKind::Flush),
+            "d{id} cannot take a {kind:?} of sectors {sectors:?}"
+        );
+        match kind {
+            IoKind::Read => disk.traffic.read_sectors += sectors.end - sectors.start,
+            IoKind::Write | IoKind::WriteDurable => {
+                disk.traffic.written_sectors += sectors.end - sectors.start;
+            }
+            IoKind::Flush | IoKind::Discard => {}
+        }
+        let outcome = disk.faults.pulled.then_some(false);
+        let facts = [id.into(), kind as u64, sectors.start, sectors.end, self.now_ms];
+        self.fingerprint = facts.into_iter().fold(self.fingerprint, |hash, fact| mix(hash ^ fact));
+        let flight = Flight { number: self.next_io, disk: id, kind, sectors, owner, outcome };
+        self.trace(2, format_args!("  {flight} begins"));
+        self.volatile.flights.push(flight);
+        self.next_io += 1;
+    }
+
+    /// Moves the I/O at `index` on by one stage. Gives a direct read that has ended.
+    pub(crate) fn advance(&mut self, index: usize) -> Option<(Piece, Pass, bool)> {
+        let mut flight = self.volatile.flights.swap_remove(index);
+        let Some(succeeded) = flight.outcome else {
+            flight.outcome = Some(self.take_effect(&mut flight));
+            self.volatile.flights.push(flight);
+            return None;
+        };
+        self.trace(2, format_args!("  {flight} {}", if succeeded { "ends" } else { "fails" }));
+        if succeeded {
+            self.keep_promise(&flight);
+        }
+        let (task, pages) = match flight.owner {
+            Owner::Direct(piece, pass) => return Some((piece, pass, succeeded)),
+            Owner::Task(task, pages) => (task, pages),
+        };
+        for &page in pages.iter().filter(|_| flight.kind == IoKind::Read && !succeeded) {
+            self.volatile.pages[page as usize] = garbage(self.random.word());
+        }
+        let state = &mut self.volatile.tasks[usize::from(task)];
+        if !succeeded && flight.kind != IoKind::Discard {
+            state.failures |= bit(flight.disk);
+        }
+        state.flights -= 1;
+        if state.flights == 0 {
+            self.wake(task);
+        }
+        None
+    }
+
+    fn take_effect(&mut self, flight: &mut Flight) -> bool {
+        let disk = &mut self.disks[usize::from(flight.disk)];
+        let (range, sectors) = (flight.pages(), flight.sectors.clone());
+        let countdown = match flight.kind {
+            IoKind::Read => &mut disk.faults.reads,
+            IoKind::Write | IoKind::WriteDurable => &mut disk.faults.writes,
+            IoKind::Flush => &mut disk.faults.flushes,
+            IoKind::Discard => &mut 0,
+        };
+        let succeeds = *countdown == 0;
+        *countdown = countdown.saturating_sub(1);
+        match (flight.kind, &mut flight.owner) {
+            (IoKind::Read, _) if !disk.is_readable(range.clone()) => return false,
+            (_, Owner::Direct(piece, _)) => {
+                let tags = range.flat_map(|page| disk.peek(page));
+                let tags = tags.skip((sectors.start % PAGE_SECTORS) as usize);
+                piece.data.iter_mut().zip(tags).for_each(|(slot, tag)| *slot = tag);
+            }
+            (IoKind::Read, Owner::Task(_, pages)) => {
+                for (at, &page) in range.zip(&*pages) {
+                    self.volatile.pages[page as usize] = disk.peek(at);
+                }
+            }
+            (IoKind::Write | IoKind::WriteDurable, Owner::Task(_, pages)) => {
+                for (at, &page) in range.zip(&*pages).filter(|_| succeeds || self.random.one_in(2))
+                {
+                    let count = (sectors.end - at * PAGE_SECTORS).min(PAGE_SECTORS) as usize;
+                    disk.write(flight.number, at, self.volatile.pages[page as usize], count);
+                }
+            }
+            (IoKind::Discard, _) => {
+                range.for_each(|at| disk.write(flight.number, at, garbage(self.random.word()), 8));
+            }
+            (IoKind::Flush, _) => {}
+        }
+        succeeds
+    }
+
+    fn keep_promise(&mut self, flight: &Flight) {
+        let disk = &mut self.disks[usize::from(flight.disk)];
+        match (flight.kind, self.sabotage) {
+            (IoKind::Read, _) | (IoKind::Flush, Some(Sabotage::DropFlushes)) => {}
+            (IoKind::Flush, _) => disk.flush(flight.number),
+            (IoKind::Write | IoKind::Discard, _) | (_, Some(Sabotage::DropFua)) => {
+                disk.end_write(flight.number, flight.pages(), self.next_io);
+            }
+            (IoKind::WriteDurable, _) => disk.harden(flight.number, flight.pages()),
+        }
+    }
+}
+
+impl fmt::Display for Flight {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(out, "{:?} of d{} pages {:?}", self.kind, self.disk, self.pages())?;
+        match self.owner {
+            Owner::Task(task, _) => write!(out, " by task {task}"),
+            Owner::Direct(..) => Ok(()),
+        }
+    }
+}
