@@ -1,12 +1,16 @@
 //! Cauchy Reed-Solomon: a Cauchy matrix over GF(2^w), each entry expanded to w by w bits.
 //!
-//! Parity `i` stands for the field element `i` and data column `j` for `2^w - 1 - j`, so an entry
-//! does not depend on how many others there are. Scaling rows and columns keeps every square
-//! submatrix regular; here it makes the first parity a plain row parity.
+//! Parity `i` stands for the field element `i`, and the data columns for the other elements in a
+//! fixed order, so an entry does not depend on how many others there are. Scaling rows and columns
+//! keeps every square submatrix regular; here it makes the first parity a plain row parity and the
+//! others sparse.
 
-use super::{Code, Draft, Family, Identity, MAX_COLUMNS};
+use super::{Code, Draft, Family, Identity, MAX_COLUMNS, MAX_PARITY_DISKS};
 use crate::error::Result;
-use crate::list;
+use crate::list::{self, List};
+
+/// The matrix is made sparsest for this many data columns, whatever its width.
+const TYPICAL_COLUMNS: usize = 8;
 
 #[derive(Clone, Copy)]
 struct Field {
@@ -31,16 +35,34 @@ impl Field {
         })
     }
 
-    fn over(self, a: usize, b: usize) -> usize {
-        (1..self.size()).find(|&quotient| self.times(quotient, b) == a).unwrap_or(0)
+    /// The ones in the bit matrix of `element`.
+    fn weight(self, element: usize) -> u32 {
+        (0..self.bits).map(|position| self.times(element, 1 << position).count_ones()).sum()
     }
 
-    fn entry(self, parity: usize, data: usize) -> usize {
-        let scaled = |data: usize| {
-            let element = self.size() - 1 - data;
-            self.over(element, element ^ parity)
+    /// The Cauchy entry, in a column scaled to start with one.
+    fn entry(self, parity: usize, element: usize) -> usize {
+        let is_quotient = |&quotient: &usize| self.times(quotient, element ^ parity) == element;
+        (1..self.size()).find(is_quotient).unwrap_or(0)
+    }
+
+    /// The data columns' elements: the sparse ones first, and last those that a parity could have.
+    fn data_elements(self) -> Result<List<usize>> {
+        let weight = |element| (1..3).map(|i| self.weight(self.entry(i, element))).sum::<u32>();
+        let mut ranked = list::collect((MAX_PARITY_DISKS..self.size()).map(|e| (weight(e), e)))?;
+        ranked.sort_unstable();
+        let sparse_first = ranked.iter().map(|&(_, element)| element);
+        Ok(list::collect(sparse_first.chain((1..MAX_PARITY_DISKS).rev()))?)
+    }
+
+    fn matrix_row(self, parity: usize, elements: &[usize]) -> Result<List<usize>> {
+        let mut row = list::collect(elements.iter().map(|&element| self.entry(parity, element)))?;
+        let weight = |&scale: &usize| -> u32 {
+            row.iter().take(TYPICAL_COLUMNS).map(|&e| self.weight(self.times(e, scale))).sum()
         };
-        self.over(scaled(data), scaled(0))
+        let scale = (1..self.size()).min_by_key(weight).unwrap_or(1);
+        row.iter_mut().for_each(|entry| *entry = self.times(*entry, scale));
+        Ok(row)
     }
 }
 
@@ -55,10 +77,11 @@ pub(super) fn build(data: usize, parity: usize, room: usize, least_bits: usize) 
     let fits = |field: &Field| field.size() >= room && field.bits >= least_bits;
     let field = FIELDS.into_iter().find(fits).unwrap_or(LARGEST);
     let mut draft = matrix_draft(field.bits, data, parity)?;
+    let elements = field.data_elements()?;
     for i in 0..parity {
-        let entries = list::collect((0..data).map(|j| field.entry(i, j)))?;
+        let entries = field.matrix_row(i, &elements)?;
         for row in 0..field.bits {
-            let sources = entries.iter().enumerate().flat_map(|(column, &entry)| {
+            let sources = entries.iter().take(data).enumerate().flat_map(|(column, &entry)| {
                 let feeds = move |source: &usize| (field.times(entry, 1 << source) >> row) & 1 == 1;
                 (0..field.bits).filter(feeds).map(move |source| (source, column))
             });

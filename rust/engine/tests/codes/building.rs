@@ -36,6 +36,17 @@ fn crs_survives_as_many_failures_as_it_has_parity_disks() {
     }
 }
 
+/// Too many patterns to walk, so a sample of them. A Cauchy matrix survives them all by theorem.
+#[test]
+fn the_widest_crs_survives_six_failures() {
+    let (code, mut random) = (with_parity(Family::Crs, 48, 6), Random(12));
+    let mut planner = Planner::new(&code).unwrap();
+    for _ in 0..5000 {
+        let lost = columns(&code, &[(); 6].map(|()| random.below(48)));
+        assert!(solved(&code, &mut planner, &lost).undecodable().is_empty());
+    }
+}
+
 #[test]
 fn rbec_finds_a_matrix_from_any_seed_and_reports_its_true_tolerance() {
     for (disks, parity) in [(3, 2), (8, 3), (32, 3), (32, 4), (24, 5), (12, 6)] {

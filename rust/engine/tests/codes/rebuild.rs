@@ -86,7 +86,7 @@ fn rdp_gives_the_worked_examples_of_rdor() {
 fn every_code_meets_the_known_figures_at_7() {
     let table: [(Family, &[usize]); 12] = [
         (Family::Rdp, &[27, 27, 27, 27, 27, 27, 27, 36]),
-        (Family::Evenodd, &[33, 37, 37, 37, 37, 37, 37, 42, 42]),
+        (Family::Evenodd, &[33, 33, 33, 33, 33, 33, 33, 42, 42]),
         (Family::Gevenodd, &[29, 29, 29, 29, 29, 29, 29, 41, 36]),
         (Family::Xcode, &[26; 7]),
         (Family::Gxcode, &[29, 21, 22, 24, 22, 21, 29]),

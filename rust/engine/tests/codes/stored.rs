@@ -103,3 +103,12 @@ fn damaged_bytes_never_panic() {
     }
     assert!(accepted > 100);
 }
+
+/// A reshape pairs an array's stored equations with newly built ones, so these may never change.
+#[test]
+fn the_constructions_stay_as_they_are() {
+    let matrices = [16, 32, 48].map(|disks| with_parity(Family::Crs, disks, 6));
+    let codes = array_codes(7).chain(array_codes(17)).chain(matrices);
+    let stored: Vec<u8> = codes.flat_map(|code| bytes(&code)).collect();
+    assert_eq!(ecraid_base::xxh64(&stored, 0), 0x59bc_ebb7_51d5_b858);
+}
