@@ -40,7 +40,10 @@ impl<'a> Running<'a> {
             ensure!(names.is_empty(), "no array {name} is running, only {}", listed(names));
             bail!("no array {name} is running; raidtool assemble starts one");
         };
-        ensure!(mapped.is_array(), "{name} is a device-mapper device, but not an ecraid array");
+        ensure!(
+            mapped.is_array() || mapped.is_unfinished(),
+            "{name} is a device-mapper device, but not an ecraid array"
+        );
         Ok(Self { mapper, name, number: mapped.number })
     }
 
@@ -75,6 +78,8 @@ impl<'a> Running<'a> {
             Err(error) => error,
         };
         let name = &self.name;
+        let unfinished = self.mapped()?.is_unfinished();
+        ensure!(!unfinished, "the start of {name} has not finished; raidtool stop clears it");
         ensure!(!self.is_suspended(), "{name} is suspended; run dmsetup resume {name}");
         Err(refusal.context(name.clone()))
     }

@@ -39,15 +39,16 @@ impl Claim {
         {
             let has_signatures = foreign.is_some();
             let content = match probe {
-                // A disk that was formatted since has only its back header left.
-                Probe::Member(found) if found.good_ends[0] || !has_signatures => {
+                // Formatting a former member may leave its headers in place.
+                _ if has_signatures => foreign,
+                Probe::Member(found) => {
                     let is_own = Some(found.header.array) == own_id;
                     (!is_own)
                         .then(|| format!("a member of the ecraid array {}", stored_name(&found)))
                 }
                 Probe::Newer(_) => Some("ecraid metadata of a newer format".into()),
-                Probe::Damaged => foreign.or(Some("damaged ecraid metadata".into())),
-                _ => foreign,
+                Probe::Damaged => Some("damaged ecraid metadata".into()),
+                Probe::Blank | Probe::Unreadable => None,
             };
             let device = device.clone();
             occupied.extend(content.map(|content| Occupied { device, content, has_signatures }));

@@ -1,6 +1,6 @@
 //! `examine`.
 
-use super::search::{new_content, search, stored_name};
+use super::search::{new_content, search, stored_name, without_reused};
 use crate::offline::{self, FileHost};
 use crate::system::block::{Device, Number};
 use crate::terminal::{count, print, print_json, size, table};
@@ -66,7 +66,7 @@ pub fn examine(paths: &[PathBuf], json: bool) -> Result<()> {
     let (path, found) = first_member(paths)?;
     let holder = Number::at(path).and_then(|number| number.holders().first().copied());
     let running = holder.filter(|holder| holder.runs_array());
-    let host = FileHost::read_only(with_siblings(paths, &found, running))?;
+    let host = FileHost::read_only(without_reused(&with_siblings(paths, &found, running))?)?;
     let setup = Setup { id: Some(found.header.array), read_only: true, ..Setup::default() };
     let needs = running.is_none().then(|| host.open_array(&setup).err()).flatten();
     // Forced, or alone, so that an array that is refused is described all the same.

@@ -1,5 +1,6 @@
 //! `extract`.
 
+use super::search::without_reused;
 use crate::cli::Extract;
 use crate::offline::{self, FileHost, Session};
 use crate::system::block::{Device, Number};
@@ -25,7 +26,7 @@ pub fn extract(options: &Extract) -> Result<()> {
             bail!("{} is in the running array {}; stop it first", path.display(), array.path());
         }
     }
-    let host = FileHost::read_only(&options.members)?;
+    let host = FileHost::read_only(without_reused(&options.members)?)?;
     host.show_warnings();
     let array =
         host.open_array(&Setup { read_only: true, force: options.force, ..Setup::default() })?;

@@ -4,10 +4,11 @@ use crate::offline;
 use crate::system::block::Device;
 use crate::system::mapper::check_name;
 use crate::system::signatures;
+use crate::terminal::note;
 use anyhow::Result;
 use ecraid_engine::assemble::{Found, Probe};
 use std::cmp::Reverse;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 /// Devices that carry the metadata of one array.
 pub struct Group {
@@ -64,6 +65,22 @@ pub fn new_content(path: &Path, found: &Found) -> Result<Option<String>> {
         [true, _] => Ok(None),
         _ => Ok(signatures::find(&[path])?.pop().flatten()),
     }
+}
+
+/// `paths` without former members that have been formatted since, whose data is not the array's.
+pub fn without_reused(paths: &[PathBuf]) -> Result<Vec<PathBuf>> {
+    let mut kept = Vec::new();
+    for path in paths {
+        let content = match offline::probe(path)? {
+            Probe::Member(found) => new_content(path, &found)?,
+            _ => None,
+        };
+        match content {
+            Some(content) => note!("leaving out {}: it now holds {content}", path.display()),
+            None => kept.push(path.clone()),
+        }
+    }
+    Ok(kept)
 }
 
 /// The name given at creation, or one made from the identity if that is unfit for a device.

@@ -46,6 +46,11 @@ impl Mapped {
     pub fn is_array(&self) -> bool {
         self.table.as_ref().is_some_and(|table| table.target == TARGET)
     }
+
+    /// Whether raidtool made it and has not, or not yet, given it a table.
+    pub fn is_unfinished(&self) -> bool {
+        self.table.is_none() && self.uuid.starts_with(UUID_PREFIX)
+    }
 }
 
 /// The control device.
@@ -114,6 +119,9 @@ impl Mapper {
     pub fn check_free(&self, name: &str) -> Result<()> {
         match self.find(name)? {
             Some(mapped) if mapped.is_array() => bail!("an array called {name} is already running"),
+            Some(mapped) if mapped.is_unfinished() => {
+                bail!("a start of {name} has not finished; clear it with: raidtool stop {name}")
+            }
             Some(_) => bail!("the name is taken: {} already exists", node(name).display()),
             None => Ok(()),
         }

@@ -151,3 +151,12 @@ fn examine_tells_damaged_blank_and_reused_disks_apart() {
     format_ext4(&images.paths[1], "8M");
     assert_refused(images.raidtool(&["examine"], [1]), 1, "now holds a filesystem (ext4)");
 }
+
+#[test]
+fn a_member_that_was_formatted_since_is_never_read() {
+    let images = Images::new("rdp", 4);
+    format_ext4(&images.paths[1], "10M");
+    images.overwrite(1, 3 << 20, &vec![0xee; 4 << 20]);
+    assert_eq!(states(&examine(&images, 0..4)), ["active", "missing", "active", "active"]);
+    assert_extracts(&images, 0..4);
+}
