@@ -15,12 +15,23 @@ pub struct NoMemory;
 
 thread_local! {
     static ALLOWANCE: Cell<Option<u64>> = const { Cell::new(None) };
+    static LARGEST: Cell<usize> = const { Cell::new(0) };
     static LOCKED: Cell<bool> = const { Cell::new(false) };
 }
 
 /// Lets this thread make `count` more allocations and fails all later ones; `None` lifts the limit.
 pub fn limit_allocations(count: Option<u64>) {
     ALLOWANCE.set(count);
+}
+
+/// The most bytes that one list of this thread has asked for since the last call.
+pub fn take_largest_list_bytes() -> usize {
+    LARGEST.take()
+}
+
+fn charge_list<T>(capacity: usize) -> Result<(), NoMemory> {
+    LARGEST.set(LARGEST.get().max(capacity.saturating_mul(size_of::<T>())));
+    charge()
 }
 
 fn charge() -> Result<(), NoMemory> {
@@ -43,7 +54,7 @@ impl<T> List<T> {
 
     /// An empty list with room for `capacity` items.
     pub fn with_capacity(capacity: usize) -> Result<Self, NoMemory> {
-        charge()?;
+        charge_list::<T>(capacity)?;
         let mut items = Vec::new();
         items.try_reserve_exact(capacity).map_err(|_| NoMemory)?;
         Ok(Self(items))
@@ -52,7 +63,7 @@ impl<T> List<T> {
     /// Appends, allocating if need be.
     pub fn push(&mut self, item: T) -> Result<(), NoMemory> {
         if self.0.len() == self.0.capacity() {
-            charge()?;
+            charge_list::<T>(2 * self.0.len())?;
             self.0.try_reserve(1).map_err(|_| NoMemory)?;
         }
         self.0.push(item);

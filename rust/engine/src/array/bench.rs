@@ -227,6 +227,12 @@ impl Bench {
         self.whole.clear();
     }
 
+    /// Wants the cells of `columns` and no others.
+    pub fn want_columns(&mut self, columns: u64) {
+        self.wanted.clear();
+        self.site.add_cells(columns, &mut self.wanted);
+    }
+
     /// The stripe's planes, in as few operations as can hold them.
     pub fn all_planes(&self) -> impl Iterator<Item = Range<u32>> + 'static {
         let (planes, most) = (self.side.layout.element_pages, self.side.max_planes);

@@ -1,10 +1,10 @@
 //! Writes the shape and the roster to the members.
 
-use super::members::Members;
+use super::members::{Device, Members};
 use super::{Array, Outcome};
 use crate::bits::{ones, Bits};
 use crate::format::{Absence, Header, Roster, SeatState, Shape};
-use crate::host::{DiskId, Host, IoFailed, IoKind, PageId, PAGE_BYTES};
+use crate::host::{DiskId, DiskMask, Host, IoFailed, IoKind, PageId, PAGE_BYTES};
 use crate::list::{self, List, NoMemory};
 use crate::pages::{self, CHUNK_PAGES, HEADERS, SHEETS};
 use crate::sync::Task;
@@ -140,15 +140,33 @@ impl<H: Host> Array<H> {
         let disks = self
             .members
             .with(|members| members.disks_where(|seat| seat.state != SeatState::Failed));
-        let seats = || {
-            ones(disks).filter_map(|disk| self.members.with(|members| members.find(disk as DiskId)))
-        };
+        let seats = ones(disks)
+            .filter_map(|disk| self.members.with(|members| members.find(disk as DiskId)));
+        let targets = seats.map(|(_, seat, device)| (seat.member, device));
+        let failures = self.write_copies(task, desk, floor, targets).await;
+        self.members.with(|members| {
+            let written =
+                members.devices.iter_mut().flatten().filter(|device| disks >> device.disk & 1 != 0);
+            written.for_each(|device| device.older_end = device.older_end.other());
+        });
+        self.evict(failures, "failed a write");
+        failures == 0
+    }
+
+    /// Writes the desk's body to the older end of each member's device. Gives the failures.
+    pub(super) async fn write_copies(
+        &self,
+        task: Task<'_, H>,
+        desk: &Desk,
+        floor: u64,
+        targets: impl Iterator<Item = (u64, Device)> + Clone,
+    ) -> DiskMask {
         let (body, area_pages) = (desk.body.bytes(), self.frame.area_pages);
         let body_hash = xxh64(body, 0);
-        for (_, seat, device) in seats() {
+        for (member, device) in targets.clone() {
             let header = Header {
                 array: self.id,
-                member: seat.member,
+                member,
                 generation: desk.generation,
                 floor,
                 disk_pages: device.pages,
@@ -170,19 +188,13 @@ impl<H: Host> Array<H> {
         {
             let sheets = pages::first(&SHEETS, chunk.len().div_ceil(PAGE_BYTES));
             self.fill_pages(sheets, chunk);
-            for (_, _, device) in seats() {
+            for (_, device) in targets.clone() {
                 let at = device.older_end.body_page(device.pages, area_pages) + first;
                 task.start(device.disk, IoKind::WriteDurable, at, sheets);
             }
             failures |= task.failures().await;
         }
-        self.members.with(|members| {
-            let written =
-                members.devices.iter_mut().flatten().filter(|device| disks >> device.disk & 1 != 0);
-            written.for_each(|device| device.older_end = device.older_end.other());
-        });
-        self.evict(failures, "failed a write");
-        failures == 0
+        failures
     }
 
     /// Copies `bytes` to `pages`, with zeroes after them.

@@ -59,6 +59,10 @@ impl<H: Host> Array<H> {
             self.plan(bench, goal)?;
             let count = bench.slots.assign(bench.planner.program().used());
             self.pool.take(task, count, &mut bench.slots.pages).await;
+            if !self.is_current(&bench.access) {
+                // A member that was evicted during that wait may have lost writes.
+                continue;
+            }
             if self.start_reads(task, bench) {
                 let failures = task.failures().await;
                 if failures != 0 && self.isolate(task, bench, failures).await {

@@ -19,6 +19,10 @@ pub struct Newcomer {
     pub device: Device,
     /// Its old seat, if it only has to catch up.
     pub returning: Option<usize>,
+    /// Its identity unless it returns.
+    pub member: u64,
+    /// Whether it is a spare, which it must stay if a crash comes first.
+    pub is_spare: bool,
 }
 
 impl<H: Host> Array<H> {
@@ -63,7 +67,11 @@ impl<H: Host> Array<H> {
             }
             _ => (None, End::Front),
         };
+        let seat = self.members.with(|members| members.find(disk)).map(|(_, seat, _)| seat);
+        let spare = seat.filter(|seat| seat.state == SeatState::Spare);
         Ok(Newcomer {
+            member: spare.map_or_else(|| self.host.random(), |seat| seat.member),
+            is_spare: spare.is_some(),
             device: Device::new(&self.host, Seated { disk, older_end }, self.frame.block_bytes),
             returning,
         })
@@ -76,7 +84,7 @@ impl<H: Host> Array<H> {
         newcomer: Newcomer,
         role: Option<Role>,
     ) -> Result<()> {
-        let Newcomer { device, returning } = newcomer;
+        let Newcomer { device, returning, member, .. } = newcomer;
         let number = match returning {
             Some(number) => number,
             None => self.free_seat(device.disk, 0)?,
@@ -88,7 +96,6 @@ impl<H: Host> Array<H> {
 
         let mut desk = self.desk.take(task).await;
         self.equip(task, &mut desk, &self.view(), newcomer).await?;
-        let member = self.host.random();
         self.change(|members| {
             let seat = match (returning.and_then(|number| *members.roster.seats.get(number)?), role)
             {
@@ -128,7 +135,8 @@ impl<H: Host> Array<H> {
         })
     }
 
-    /// Gives a device the maps, and rids a new one of whatever it claimed to be.
+    /// Gives a device the maps, and a new one its identity in place of whatever it claimed to be.
+    /// So it is known even if a crash keeps the commit that seats it from reaching it.
     pub(super) async fn equip(
         &self,
         task: Task<'_, H>,
@@ -138,7 +146,7 @@ impl<H: Host> Array<H> {
     ) -> Result<()> {
         let device = &newcomer.device;
         let mut failures = 0;
-        if newcomer.returning.is_none() {
+        if newcomer.returning.is_none() && !newcomer.is_spare {
             for end in End::BOTH {
                 task.start(
                     device.disk,
@@ -151,6 +159,12 @@ impl<H: Host> Array<H> {
         }
         if failures == 0 {
             failures = self.copy_maps(task, desk, view, device).await;
+        }
+        if failures == 0 && newcomer.returning.is_none() {
+            let mut target = *device;
+            target.older_end = device.older_end.other();
+            let targets = core::iter::once((newcomer.member, target));
+            failures = self.write_copies(task, desk, desk.floor, targets).await;
         }
         ensure!(failures == 0, Io, "device fails writes", "{}", self.host.disk(device.disk).name);
         Ok(())

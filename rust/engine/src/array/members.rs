@@ -300,10 +300,15 @@ impl<H: Host> Array<H> {
         }
     }
 
+    #[inline]
+    pub(super) fn is_current(&self, access: &Access) -> bool {
+        access.version == self.hints.version.get()
+    }
+
     /// Brings `access` up to date.
     #[inline]
     pub(super) fn refresh_access(&self, access: &mut Access) {
-        if access.version != self.hints.version.get() {
+        if !self.is_current(access) {
             self.members.with(|members| *access = members.access);
         }
     }

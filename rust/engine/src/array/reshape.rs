@@ -180,7 +180,7 @@ impl<H: Host> Array<H> {
             newcomers.push((
                 newcomer,
                 number,
-                Seat::new(self.host.random(), Some(role as Role), SeatState::Active),
+                Seat::new(newcomer.member, Some(role as Role), SeatState::Active),
             ))?;
         }
         let migrates = layouts.next.is_some();

@@ -209,6 +209,6 @@ impl<H: Host> Array<H> {
 #[derive(PartialEq, Eq)]
 pub enum Fetched {
     AsPlanned,
-    /// The stripe has been rewritten on every member.
+    /// Its lost cells and its parity have been rewritten.
     Salvaged,
 }

@@ -96,12 +96,16 @@ impl<H: Host> Array<H> {
         let roles =
             bench.site.roles.iter().filter(|&&role| bench.access.writers(role) & disks != 0);
         let columns = bench.site.columns(roles.fold(0, |roles, &role| roles | bit(role)));
-        bench.wanted.clear();
-        bench.site.add_cells(columns, &mut bench.wanted);
-        let goal = if fewest { Goal::Rebuild } else { Goal::Read };
-        if columns != 0 && self.fetch_or_salvage(task, bench, goal).await? == Fetched::AsPlanned {
-            self.restore(task, bench, disks).await;
+        if columns == 0 {
+            return Ok(());
         }
+        bench.want_columns(columns);
+        let goal = if fewest { Goal::Rebuild } else { Goal::Read };
+        if self.fetch_or_salvage(task, bench, goal).await? == Fetched::Salvaged {
+            // That wrote only what changed, and a replacement lacks the rest too.
+            bench.want_columns(columns);
+        }
+        self.restore(task, bench, disks).await;
         Ok(())
     }
 
