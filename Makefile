@@ -22,7 +22,7 @@ endif
 # kbuild OUTPUT, ARGUMENTS
 kbuild = mkdir -p $(1) && $(kernel_make) --no-print-directory M=$(CURDIR) MO=$(abspath $(1)) $(2)
 
-.PHONY: all bench module tool setup lint lint-format lint-host lint-kernel lint-shell clean FORCE
+.PHONY: all demo test bench module tool setup lint lint-format lint-host lint-kernel lint-shell clean FORCE
 .DELETE_ON_ERROR:
 
 all: $(if $(wildcard rust/module),module) tool
@@ -50,6 +50,12 @@ build/$(PROFILE)/raidtool: $(TOOL_SOURCES)
 bench: all
 	$(CARGO) build -p ecraid-bench
 	$(or $(CARGO_TARGET_DIR),target)/debug/ecraid-bench $(BENCH)
+
+demo:
+	@scripts/demo
+
+test:
+	@scripts/test
 
 lint: lint-format lint-host lint-kernel lint-shell
 

@@ -1,0 +1,142 @@
+# shellcheck shell=bash
+# vm: --disks 9 --disk-size 24M
+# What rebuilds and reshapes of full arrays cost, by the members' own counters.
+
+# Fills the array and empties its log, so that none of that is counted later.
+create_full() {
+  create "$@"
+  fill
+  reload
+}
+
+# rebuild_onto NEW OLD LABEL: sets `reads` to thousandths of a member's data, and `spread` to
+# thousandths of the least that a survivor gave.
+rebuild_onto() {
+  local member_bytes=$(($(bytes_of "$A") / 6)) index least=$((1 << 60)) most=0
+  fail_disks "$2"
+  raidtool remove r "${D[$2]}"
+  blkdiscard --force --zeroout "${D[$2]}"
+  read_members
+  start_counting
+  raidtool add r "${D[$1]}"
+  finish
+  for index in "${MEMBERS[@]}"; do
+    count "$index"
+    least=$((READ_BYTES < least ? READ_BYTES : least)) most=$((READ_BYTES > most ? READ_BYTES : most))
+  done
+  count "${MEMBERS[@]}"
+  reads=$((1000 * READ_BYTES / member_bytes)) spread=$((1000 * (most - least) / least))
+  figure "$3: read $(ratio "$reads" 1000) members, survivors within $(ratio "$spread" 10)%"
+}
+
+test_rebuild_reads_of_rdp() {
+  create_full 8 --code rdp --prime 7
+  rebuild_onto 8 3 'rdp, p = 7'
+  holds "$reads <= 4800 && $spread <= 50"
+  fail_disks 0 1
+  verify
+}
+
+test_rebuild_reads_of_the_default_code() {
+  create_full 8
+  rebuild_onto 8 0 'non-rotational'
+  holds "$reads <= 5000 && $spread <= 50"
+  raidtool set r --rebuild-reads sequential
+  rebuild_onto 0 4 'non-rotational, set to sequential'
+  holds "$reads >= 5900"
+  raidtool set r --rebuild-reads auto
+  set_rotational 1
+  reload
+  rebuild_onto 4 7 'rotational'
+  holds "$reads >= 5900"
+  raidtool set r --rebuild-reads fewest
+  rebuild_onto 7 2 'rotational, set to fewest'
+  holds "$reads <= 5000 && $spread <= 50"
+  fail_disks 1 3
+  verify
+}
+
+# measure_reshape LABEL LIMIT OPTION…: the limit is in thousandths of the old capacity.
+measure_reshape() {
+  local old_bytes predicted traffic
+  old_bytes=$(bytes_of "$A")
+  read_json raidtool reshape r --dry-run --json "${@:3}"
+  predicted=$(($(field read_bytes) + $(field written_bytes)))
+  start_counting
+  raidtool reshape r "${@:3}"
+  finish
+  count
+  traffic=$((READ_BYTES + WRITTEN_BYTES))
+  figure "$1: $(ratio "$traffic" "$old_bytes") of the old capacity (limit $(ratio "$2" 1000)); dry run $(ratio "$predicted" "$old_bytes")"
+  holds "1000 * $traffic <= $2 * $old_bytes"
+  holds "10 * $predicted >= 9 * $traffic && 10 * $predicted <= 11 * $traffic"
+  same "$(bytes_of "$A")" "$(field new_size_bytes)"
+}
+
+# grow FROM TO LIMIT [OPTION…]
+grow() {
+  create_full "$1" "${@:4}"
+  measure_reshape "$1 to $2 disks" "$3" --add "${D[@]:$1:$2-$1}"
+  fail_disks 0 "$1"
+  verify
+}
+
+test_grow_6_to_7() { grow 6 7 750; }
+test_grow_6_to_8() { grow 6 8 1350; }
+test_grow_8_to_9() { grow 8 9 520; }
+# These limits are md RAID-6's cost.
+test_grow_rdp_6_to_8() { grow 6 8 3500 --code rdp; }
+test_grow_pcode_6_to_7() { grow 6 7 3250 --code pcode; }
+
+# Sets `traffic` to what the members do for a long write.
+measure_long_write() {
+  reload
+  start_counting
+  put 0 $((10 * M))
+  reload
+  count
+  traffic=$((READ_BYTES + WRITTEN_BYTES))
+}
+
+test_restripe_costs_less_than_md_and_tidies() {
+  local fresh shared
+  create 7
+  put 0 $((10 * M))
+  measure_long_write
+  fresh=$traffic
+  stop
+  create_full 6 --force
+  says 'Long writes.*restripe' raidtool reshape r --add "${D[6]}" --force
+  finish
+  measure_long_write
+  shared=$traffic
+  raidtool reshape r --strategy restripe
+  finish
+  measure_long_write
+  figure "long writes against a fresh array's: $(ratio "$shared" "$fresh") after minimal growth, $(ratio "$traffic" "$fresh") after restripe"
+  holds "10 * $traffic <= 11 * $fresh"
+  verify
+}
+
+test_restripe_6_to_7() {
+  create_full 6
+  measure_reshape '6 to 7 disks by restripe' 3250 --add "${D[6]}" --strategy restripe
+  verify
+}
+
+test_unwritten_space_costs_nothing() {
+  create 6
+  start_counting
+  raidtool reshape r --add "${D[6]}"
+  finish
+  count
+  figure "an empty array grows for $(((READ_BYTES + WRITTEN_BYTES) / K)) KiB"
+  holds "$READ_BYTES + $WRITTEN_BYTES < 2 * M"
+}
+
+test_adding_a_parity_writes_only_that() {
+  create_full 6 --code crs
+  measure_reshape 'crs from 2 to 3 parity disks' 1750 --add "${D[6]}" --parity 3
+  fail_disks 0 1 2
+  verify
+}

@@ -1,0 +1,97 @@
+# shellcheck shell=bash
+# vm: --disks 7 --disk-size 8M
+# Getting data back without the module, and opening members that earlier versions wrote.
+
+# extracts PATH…: gives the model, and writes to no disk.
+extracts() {
+  start_counting
+  raidtool extract "$@" --output extracted --force
+  unwritten
+  truncate -r extracted "$MODEL"
+  cmp extracted "$MODEL"
+}
+
+test_extract_whole_and_degraded() {
+  create 6
+  put 0 $((2 * M))
+  scribble "$(bytes_of "$A")"
+  refused 'running' raidtool extract "${D[@]:0:6}" --output extracted
+  stop
+  rmmod dm-ecraid
+  extracts "${D[@]:0:6}"
+  extracts "${D[@]:2:4}"
+  harmless 'too many members are missing' raidtool extract "${D[@]:3:3}" --output other
+  harmless 'member' raidtool extract "${D[@]:0:6}" --output "${D[0]}" --force
+}
+
+test_extract_from_images_without_root() {
+  local index
+  create 4
+  scribble
+  stop
+  rmmod dm-ecraid
+  mkdir -m 777 rescue
+  for index in 1 3; do copy_disk "${D[index]}" "rescue/$index.img"; done
+  says 'can start degraded' as_nobody raidtool examine rescue/{1,3}.img
+  as_nobody raidtool extract rescue/{1,3}.img --output rescue/array
+  truncate -r rescue/array "$MODEL"
+  cmp rescue/array "$MODEL"
+}
+
+test_extract_with_a_log_to_replay() {
+  create 5
+  put 0 "$M"
+  crash_with_work_in_log 5
+  extracts "${D[@]:0:5}"
+  extracts "${D[@]:2:3}"
+}
+
+test_extract_in_the_middle_of_a_reshape() {
+  local strategy
+  for strategy in minimal restripe; do
+    create 5 --force
+    put 0 $((6 * M))
+    start_midway raidtool reshape r --add "${D[5]}" --strategy $strategy --force
+    scribble $((6 * M))
+    stop
+    says 'under way, to blaumroth on 6 disks' raidtool examine "${D[0]}"
+    extracts "${D[@]:0:6}"
+    extracts "${D[@]:2:4}"
+  done
+}
+
+test_examine_says_what_an_array_needs() {
+  create 6
+  stop
+  says 'clean.*can start: raidtool assemble r' raidtool examine "${D[0]}"
+  says 'cannot start.*needs 1 more member' raidtool examine "${D[@]:0:3}"
+  read_json raidtool examine "${D[0]}" --json
+  same "$(field name) $(field disks) $(field can_start)" 'r 6 true'
+  refused 'no ecraid metadata' raidtool examine "${D[6]}"
+}
+
+# opens_fixture STATE: of every format version, by extract and in the module, whole and degraded.
+opens_fixture() {
+  local archive images index
+  for archive in "$CHECKOUT"/tests/vm/fixtures/v*-"$1".tar.xz; do
+    rm -f disk*.img
+    tar -xf "$archive"
+    images=(disk*.img)
+    mv content "$MODEL"
+    extracts "${images[@]}"
+    extracts "${images[@]:2}"
+    for index in "${!images[@]}"; do dd if="${images[index]}" of="${D[index]}" bs=1M oflag=direct status=none; done
+    assemble "${!images[@]}"
+    "${@:2}"
+    verify
+    resume_and_finish
+    parity_is_right
+    fail_disks 0 1
+    verify_all
+    stop
+  done
+}
+
+test_fixture_clean() { opens_fixture clean status_is state=healthy job=null; }
+test_fixture_dirty() { opens_fixture dirty logged 'replayed [1-9][0-9]* KiB'; }
+test_fixture_mid_reshape() { opens_fixture mid-reshape status_is job.kind=reshape; }
