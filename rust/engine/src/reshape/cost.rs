@@ -2,7 +2,7 @@
 
 use super::diff::stripe_terms;
 use super::table::Table;
-use super::unit::{data_cells, largest_unit};
+use super::unit::data_cells;
 use super::{space, Proposal, UnitPlanner};
 use crate::code::{Cell, Code};
 use crate::error::Result;
@@ -11,10 +11,13 @@ use crate::list::{self, List};
 
 /// Log trailers, checkpoints and written maps, in pages for each thousand others.
 const METADATA_PER_MILLE: u64 = 15;
-/// How many terms' worth of stripes an estimate looks at, if a band has that many.
-const SAMPLE_TERMS: usize = 1 << 19;
-/// The fewest stripes or units in an estimate.
+/// The planning steps that one estimate may take.
+const SAMPLE_STEPS: usize = 1 << 16;
+/// The fewest stripes in an estimate.
 const LEAST_SAMPLES: u32 = 64;
+/// Where a band is sampled in part, so many neighbours are taken together, since added disks
+/// take their strips in short cycles.
+const BURST_STRIPES: u32 = 16;
 
 /// The price of a [`Proposal`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -88,24 +91,28 @@ fn in_place(old: &Layout, migration: &Migration, written_stripes: u32) -> Result
     let new = &*migration.layout;
     let mut planner = UnitPlanner::new(old, migration)?;
     let bands = written_stripes.div_ceil(old.band_stripes());
-    let unit_terms = largest_unit(old, new.strip_pages()).1 as usize * work(&new.code);
-    let (mut sample, mut sampled_stripes, mut stripe) = (Traffic::default(), 0u64, 0);
-    for number in 0..sample_limit(unit_terms) {
-        let first = spread(number, bands) * new.band_stripes() + stripe;
-        let (old_stripes, new_stripes) = UnitPlanner::unit(old, new, first);
-        planner.plan(old, migration, first, &|_| true)?;
+    let (band_stripes, samples) = (new.band_stripes(), sample_stripes(new));
+    let (mut sample, mut number) = (Traffic::default(), 0);
+    let (mut old_sampled, mut new_sampled, mut stripe) = (0u64, 0, 0);
+    while new_sampled < samples {
+        let band = spread(number, bands);
+        let (old_stripes, new_stripes) = UnitPlanner::unit(old, new, band * band_stripes + stripe);
+        planner.plan(old, migration, new_stripes.start, &|_| true)?;
         let writes = planner.outputs().iter().map(|cell| 1 + u64::from(cell.logged && !cell.zero));
         sample.written += writes.sum::<u64>();
         sample.read += u64::from(planner.cells_read());
-        sampled_stripes += old_stripes.len() as u64;
-        stripe = new_stripes.end % new.band_stripes();
-        if stripe == 0 && number >= 2 * LEAST_SAMPLES {
-            break;
+        old_sampled += old_stripes.len() as u64;
+        new_sampled += new_stripes.len() as u32;
+        let due = new_sampled / BURST_STRIPES * BURST_STRIPES * band_stripes / samples;
+        stripe = new_stripes.end % band_stripes;
+        if samples < band_stripes {
+            stripe = stripe.max(due).min(band_stripes - 1);
         }
+        number += 1;
         ecraid_base::breathe();
     }
     let scale = u64::from(old.element_pages) * u64::from(written_stripes);
-    let scaled = |cells: u64| cells.saturating_mul(scale) / sampled_stripes.max(1);
+    let scaled = |cells: u64| cells.saturating_mul(scale) / old_sampled.max(1);
     Ok(Traffic { read: scaled(sample.read), written: scaled(sample.written) })
 }
 
@@ -115,8 +122,14 @@ pub(super) fn work(code: &Code) -> usize {
     terms * (terms / code.cells() / 4).max(1)
 }
 
-fn sample_limit(terms_each: usize) -> u32 {
-    LEAST_SAMPLES.max((SAMPLE_TERMS / terms_each.max(1)) as u32)
+/// How many stripes an estimate looks at: whole bands, unless one is too much work.
+fn sample_stripes(layout: &Layout) -> u32 {
+    let most = LEAST_SAMPLES.max((SAMPLE_STEPS / work(&layout.code).max(1)) as u32);
+    let whole_bands = (2 * LEAST_SAMPLES).next_multiple_of(layout.band_stripes());
+    if layout.band_stripes() > most {
+        return most;
+    }
+    whole_bands.min(most.next_multiple_of(layout.band_stripes()))
 }
 
 /// Steps through `0..bands` by the golden ratio, which keeps in time with no rotation.
@@ -132,11 +145,11 @@ fn percent(part: usize, whole: usize) -> u32 {
 fn sequential_write_percent(layout: &Layout) -> Result<u32> {
     let (code, runs) = (&layout.code, layout.runs.list());
     let bands = runs.iter().map(|(_, run)| run.end_band() as u32).max().unwrap_or(0);
-    let samples = (2 * LEAST_SAMPLES).next_multiple_of(layout.band_stripes());
+    let samples = LEAST_SAMPLES.next_multiple_of(layout.band_stripes());
     let mut touched = Table::new(code.cells() as u32, false)?;
     let mut cells: List<(usize, Cell)> = List::with_capacity(code.cells())?;
     let (mut transfers, mut written) = (0, 0);
-    for number in 0..samples.min(2 * sample_limit(stripe_terms(code))) {
+    for number in 0..samples {
         let stripe = spread(number, bands) * layout.band_stripes() + number % layout.band_stripes();
         cells.truncate(0);
         for (position, cell) in data_cells(layout) {

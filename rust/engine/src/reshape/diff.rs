@@ -57,13 +57,15 @@ pub struct Diff {
     first_stripe: u32,
     outputs: u32,
     /// By old parity: how many held cells it covers.
-    weight: Table<i32>,
+    weight: Table<i16>,
     /// By old parity: how many of `content` it covers.
-    overlap: Table<i32>,
+    overlap: Table<i16>,
     read: Table<u8>,
     reads: u32,
     content: List<u32>,
     in_content: Table<bool>,
+    /// Old parities that stand in for cells taken out of `content`.
+    substitutes: List<u32>,
     /// The new parities to compute, each with its output's number.
     pending: List<(u32, u32)>,
 }
@@ -115,6 +117,7 @@ impl Diff {
             reads: 0,
             content: List::with_capacity(old_cells as usize)?,
             in_content: Table::new(old_cells, false)?,
+            substitutes: List::with_capacity(old_cells as usize)?,
             pending: List::with_capacity(new_stripes as usize * codes.new.parity_cells().len())?,
         })
     }
@@ -176,10 +179,10 @@ impl Diff {
             }
             self.load(codes, cell)?;
             if way == Way::Modify {
-                while let Some(parity) = self.most_similar(codes) {
-                    self.add_term(codes, parity, output, way as u8)?;
-                    self.toggle(codes, parity)?;
-                }
+                self.substitute_parities(codes, cell)?;
+            }
+            while let Some(parity) = self.substitutes.pop() {
+                self.add_term(codes, parity, output, way as u8)?;
             }
             while let Some(data) = self.content.pop() {
                 self.in_content.set(data, false);
@@ -208,26 +211,53 @@ impl Diff {
             && support(codes.old, old).all(|data| self.in_content.at(data) == self.held.at(data))
     }
 
-    /// The old parity that leaves least of `content` to read, if one helps.
-    fn most_similar(&mut self, codes: Codes<'_>) -> Option<u32> {
+    /// Replaces parts of the `content` of `cell` with old parities, where that makes fewer terms.
+    fn substitute_parities(&mut self, codes: Codes<'_>, cell: u32) -> Result<()> {
+        let terms = self.content.len();
+        let Some(closest) = self.closest_parity(codes, |overlap, _| overlap) else { return Ok(()) };
+        self.substitute_while_shorter(codes)?;
+        if self.substitutes.is_empty() {
+            // Where one parity covers another, the first step adds terms and the second takes them.
+            self.substitute(codes, closest)?;
+            self.substitute_while_shorter(codes)?;
+        }
+        if self.substitutes.len() + self.content.len() >= terms {
+            self.substitutes.truncate(0);
+            self.load(codes, cell)?;
+        }
+        Ok(())
+    }
+
+    fn substitute_while_shorter(&mut self, codes: Codes<'_>) -> Result<()> {
+        while let Some(parity) = self.closest_parity(codes, |overlap, weight| 2 * overlap - weight)
+        {
+            self.substitute(codes, parity)?;
+        }
+        Ok(())
+    }
+
+    /// The old parity with the highest score above 1, unless all of `content` is read anyway.
+    fn closest_parity(&mut self, codes: Codes<'_>, score: impl Fn(i16, i16) -> i16) -> Option<u32> {
         if self.content.iter().all(|&data| self.read.at(data) & (COPIED | Way::Modify as u8) != 0) {
             return None;
         }
-        let parities = self.content.iter().flat_map(|&data| parities_of(codes.old, data));
-        let (mut best, mut most_saved) = (None, 1);
-        for parity in parities.clone() {
-            self.overlap.update(parity, |was| was + 1);
-            let saved = 2 * self.overlap.at(parity) - self.weight.at(parity);
-            if saved > most_saved {
-                (best, most_saved) = (Some(parity), saved);
+        let (mut best, mut highest) = (None, 1);
+        self.overlap.clear();
+        for &data in self.content.iter() {
+            for parity in parities_of(codes.old, data) {
+                self.overlap.update(parity, |was| was + 1);
+                let score = score(self.overlap.at(parity), self.weight.at(parity));
+                if score > highest {
+                    (best, highest) = (Some(parity), score);
+                }
             }
         }
-        parities.for_each(|parity| self.overlap.set(parity, 0));
         best
     }
 
     /// XORs the old `parity` into `content`.
-    fn toggle(&mut self, codes: Codes<'_>, parity: u32) -> Result<()> {
+    fn substitute(&mut self, codes: Codes<'_>, parity: u32) -> Result<()> {
+        push(&mut self.substitutes, parity)?;
         for data in support(codes.old, parity).filter(|&data| self.held.at(data)) {
             self.in_content.update(data, |was| !was);
             if self.in_content.at(data) {

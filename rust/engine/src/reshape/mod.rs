@@ -79,11 +79,12 @@ pub fn propose(
         }
     }
     let request = Request { old, frame, goal };
-    let mut best = restripe::propose(&request).and_then(|migration| request.admit(migration));
+    let restriped = restripe::propose(&request).and_then(|migration| request.admit(migration));
+    let mut best = restriped.and_then(|migration| request.priced(migration));
     if strategy == Strategy::Minimal {
         in_place::propose(&request, &mut |candidate| request.keep_cheaper(&mut best, candidate))?;
     }
-    best.map(Proposal::Migrate)
+    best.map(|(migration, _)| Proposal::Migrate(migration))
 }
 
 impl Goal<'_> {
@@ -158,15 +159,24 @@ impl Request<'_> {
         Ok(migration)
     }
 
+    /// Adds the pages that `migration` reads and writes on a full array.
+    fn priced(&self, migration: Migration) -> Result<(Migration, u64)> {
+        let traffic = cost::traffic(self.old, &migration, self.old.stripes().into())?;
+        Ok((migration, traffic.total()))
+    }
+
     /// A candidate that is past some limit is no failure, since restriping remains.
-    fn keep_cheaper(&self, best: &mut Result<Migration>, candidate: Migration) -> Result<()> {
-        let traffic = |migration| cost::traffic(self.old, migration, self.old.stripes().into());
+    fn keep_cheaper(
+        &self,
+        best: &mut Result<(Migration, u64)>,
+        candidate: Migration,
+    ) -> Result<()> {
         let candidate = match self.admit(candidate) {
             Err(error) if error.cause == Cause::Invalid => return Ok(()),
-            admitted => admitted?,
+            admitted => self.priced(admitted?)?,
         };
         let cheaper = match &*best {
-            Ok(best) => traffic(&candidate)?.total() < traffic(best)?.total(),
+            Ok((_, pages)) => candidate.1 < *pages,
             Err(error) => error.cause == Cause::Invalid,
         };
         if cheaper {

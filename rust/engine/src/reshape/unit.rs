@@ -4,6 +4,7 @@ use super::diff::{Change, Codes, Diff, Term};
 use super::space;
 use super::table::Table;
 use crate::bits::ones;
+use crate::code::Code;
 use crate::ensure;
 use crate::error::Result;
 use crate::format::{Frame, Role};
@@ -31,7 +32,8 @@ pub struct Output {
 /// Turns units into the cells to write and the old cells to make them from.
 ///
 /// A unit is the shortest range of a band's rows that starts and ends on stripe boundaries of both
-/// layouts. A band's last unit also takes the rows that are left over.
+/// layouts. The rows left over at a band's end are a unit if their new stripes have room for the
+/// data of their old ones. Otherwise the unit before takes them.
 pub struct UnitPlanner {
     diff: Diff,
     /// By old stripe of the unit.
@@ -41,19 +43,21 @@ pub struct UnitPlanner {
     max_output_pages: usize,
 }
 
-/// The stripes of the unit that holds a band's new `stripe`, counted within the band.
-pub(super) fn unit_in_band(
-    old: &Layout,
-    new_strip_pages: u32,
-    stripe: u32,
-) -> (Range<u32>, Range<u32>) {
-    let old_strip_pages = old.strip_pages();
-    let height = old_strip_pages / gcd(old_strip_pages, new_strip_pages) * new_strip_pages;
-    let last = (old.slot_pages / height).saturating_sub(1);
-    let number = (stripe.saturating_mul(new_strip_pages) / height).min(last);
+/// The old and the new stripes of a unit.
+pub(super) type Unit = (Range<u32>, Range<u32>);
+
+/// The unit that holds a band's new `stripe` of `code`, counted within the band.
+pub(super) fn unit_in_band(old: &Layout, code: &Code, stripe: u32) -> Unit {
+    let (old_strip, new_strip) = (old.strip_pages(), code.rows() as u32 * old.element_pages);
+    let height = old_strip / gcd(old_strip, new_strip) * new_strip;
+    let (whole, rest) = (old.slot_pages / height, old.slot_pages % height);
+    let room = |code: &Code, strip| rest / strip * code.data_cells(old.order).len() as u32;
+    let rest_stands_alone = room(code, new_strip) >= room(&old.code, old_strip).max(1);
+    let last = if rest_stands_alone { whole } else { whole.saturating_sub(1) };
+    let number = (stripe.saturating_mul(new_strip) / height).min(last);
     let start = number * height;
     let end = if number == last { old.slot_pages } else { start + height };
-    (start / old_strip_pages..end / old_strip_pages, start / new_strip_pages..end / new_strip_pages)
+    (start / old_strip..end / old_strip, start / new_strip..end / new_strip)
 }
 
 fn gcd(mut first: u32, mut second: u32) -> u32 {
@@ -64,9 +68,9 @@ fn gcd(mut first: u32, mut second: u32) -> u32 {
 }
 
 /// The old and the new stripes of a band's largest unit.
-pub(super) fn largest_unit(old: &Layout, new_strip_pages: u32) -> (u32, u32) {
-    let (old_stripes, new_stripes) = unit_in_band(old, new_strip_pages, u32::MAX);
-    (old_stripes.len() as u32, new_stripes.len() as u32)
+pub(super) fn largest_unit(old: &Layout, code: &Code) -> (u32, u32) {
+    let (first, last) = (unit_in_band(old, code, 0), unit_in_band(old, code, u32::MAX));
+    (first.0.len().max(last.0.len()) as u32, first.1.len().max(last.1.len()) as u32)
 }
 
 impl UnitPlanner {
@@ -77,7 +81,7 @@ impl UnitPlanner {
         if migration.method != Method::InPlace || !same_rows || old.slots != new.slots {
             return Err(absurd("reshape"));
         }
-        let (old_stripes, new_stripes) = largest_unit(old, new.strip_pages());
+        let (old_stripes, new_stripes) = largest_unit(old, &new.code);
         let cells = new_stripes as usize * new.code.cells();
         let too_large = "too much would change at once";
         ensure!(new_stripes == 1 || cells <= UNIT_PAGES, Invalid, too_large);
@@ -100,7 +104,7 @@ impl UnitPlanner {
     pub fn unit(old: &Layout, new: &Layout, first_new_stripe: u32) -> (Range<u32>, Range<u32>) {
         let band = first_new_stripe / new.band_stripes();
         let (old_stripes, new_stripes) =
-            unit_in_band(old, new.strip_pages(), first_new_stripe % new.band_stripes());
+            unit_in_band(old, &new.code, first_new_stripe % new.band_stripes());
         let shifted = |stripes: Range<u32>, by: u32| stripes.start + by..stripes.end + by;
         (
             shifted(old_stripes, band * old.band_stripes()),
@@ -164,7 +168,7 @@ impl UnitPlanner {
         frame: &Frame,
     ) -> Result<()> {
         let new = &*migration.layout;
-        let entries = largest_unit(old, new.strip_pages()).1 as usize * new.code.rows();
+        let entries = largest_unit(old, &new.code).1 as usize * new.code.rows();
         let mut pages = entries * new.element_pages as usize;
         if pages > frame.record_pages() {
             let fullest = |outputs: &[Output]| {

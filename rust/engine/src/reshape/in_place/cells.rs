@@ -1,9 +1,10 @@
 //! Places data cells where they change the fewest parities.
 
-use super::draft::{Draft, Unit, Use};
+use super::draft::{Draft, Use};
 use crate::error::Result;
 use crate::reshape::diff::{parities_of, split, stripe_terms, support};
 use crate::reshape::table::NO_CELL;
+use crate::reshape::unit::Unit;
 
 /// With more terms than this for each cell, any move changes most parities, wherever it goes.
 const DENSE_TERMS: usize = 6;

@@ -12,12 +12,9 @@ use crate::layout::{Layout, Pattern, Placement};
 use crate::list::{self, List};
 use crate::reshape::diff::split;
 use crate::reshape::table::{Table, NO_CELL};
-use crate::reshape::unit::{data_cells, unit_in_band};
+use crate::reshape::unit::{data_cells, unit_in_band, Unit};
 use crate::reshape::{space, Goal};
 use core::ops::Range;
-
-/// The old and the new stripes of a unit.
-pub type Unit = (Range<u32>, Range<u32>);
 
 /// What an old cell holds.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -107,7 +104,7 @@ impl<'a> Draft<'a> {
 
     /// The unit that holds the new `stripe`.
     pub fn unit(&self, stripe: u32) -> Unit {
-        unit_in_band(self.old, self.rows * self.old.element_pages, stripe)
+        unit_in_band(self.old, self.code, stripe)
     }
 
     pub fn old_cells(&self, stripes: &Range<u32>) -> Range<u32> {

@@ -1,13 +1,14 @@
 //! Searches for the labelling of columns under which a unit is cheapest to migrate.
 
-use super::draft::{Draft, Unit, Use};
+use super::draft::{Draft, Use};
 use crate::code::MAX_COLUMNS;
 use crate::error::Result;
 use crate::reshape::cost::work;
 use crate::reshape::diff::{Change, Codes, Diff};
+use crate::reshape::unit::Unit;
 
 /// The planning steps that one search may take: some tens of milliseconds.
-const BUDGET_STEPS: usize = 1 << 19;
+const BUDGET_STEPS: usize = 1 << 18;
 
 /// A permutation whose entry `c` is the old column that the new column `c` continues. It is as
 /// long as the wider code, so the entries past the narrower stand for columns that come or go.

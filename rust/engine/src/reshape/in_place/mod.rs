@@ -46,7 +46,7 @@ fn offer_candidates(
     let band_pages = old.slot_pages / strip_pages * stripe_data_pages;
     let pages = goal.pages(old, band_pages)?;
     let height = space::height(old, pages);
-    let unit_stripes = largest_unit(old, strip_pages).1 as usize;
+    let unit_stripes = largest_unit(old, goal.code).1 as usize;
     let unit_fits = unit_stripes == 1 || unit_stripes * goal.code.cells() <= UNIT_PAGES;
     if height > band_pages || !unit_fits || cuts_an_element(old, pages) {
         return Ok(());

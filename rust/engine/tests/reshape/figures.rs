@@ -1,0 +1,190 @@
+//! What each kind of change costs. Run with `--nocapture` to see the figures.
+
+use crate::model::{code, Array, Geometry, Outcome};
+use ecraid_engine::code::Family::{self, *};
+use ecraid_engine::code::{Code, CodeRequest, Order};
+use ecraid_engine::control::Strategy::{Minimal, Restripe};
+use ecraid_engine::layout::Method;
+use ecraid_engine::reshape::cost;
+
+const SMALL: Geometry =
+    Geometry { order: Order::Strip, element_pages: 1, slot_pages: 480, bands: 24 };
+
+/// What md RAID-6 reads and writes to grow, over its old capacity.
+fn md(before: usize, after: usize) -> f64 {
+    (before + after) as f64 / (before - 2) as f64
+}
+
+fn scode(disks: usize) -> Code {
+    Code::build(&CodeRequest { prime: Some(7), ..CodeRequest::new(Scode, disks) }).unwrap()
+}
+
+/// Changes `array` minimally, reports the step and checks the estimate.
+fn measure(array: &mut Array, new: &Code) -> Outcome {
+    let step = format!("{:?} to {new:?}", array.layout.code);
+    let outcome = array.change(new, Minimal);
+    let (estimate, kept) = (outcome.estimate, outcome.old_pages.min(array.pages()));
+    println!(
+        "{step}: {:?}, cost {:.2}, uneven {:.1}% (all data {:.1}%), long writes {}% (fresh {}%)",
+        outcome.method.unwrap(),
+        outcome.ratio(),
+        100.0 * array.unevenness(kept),
+        100.0 * array.unevenness(array.pages()),
+        estimate.sequential_write_percent,
+        estimate.fresh_sequential_write_percent,
+    );
+    outcome.assert_estimate_holds(&step);
+    outcome
+}
+
+fn grow(family: Family, before: usize, after: usize) -> (Array, Outcome) {
+    let mut array = Array::full(code(family, before), SMALL);
+    let new = array.layout.code.resized(after, None, 1).unwrap();
+    let outcome = measure(&mut array, &new);
+    (array, outcome)
+}
+
+#[test]
+fn the_default_array_grows_by_whole_strips() {
+    for (before, after, most) in [(6, 7, 0.75), (6, 8, 1.35), (8, 9, 0.52)] {
+        let (array, outcome) = grow(Family::DEFAULT, before, after);
+        assert!(outcome.ratio() <= most);
+        assert_eq!(outcome.rewritten_cells, 0);
+        assert!(array.unevenness(outcome.old_pages) <= 0.02);
+        assert!(array.unevenness(array.pages()) <= 0.03);
+    }
+}
+
+#[test]
+fn strips_are_moved_at_any_band_height_and_element_size() {
+    for (slot_pages, element_pages) in [(400, 1), (432, 1), (4080, 1), (3840, 16)] {
+        let geometry = Geometry { slot_pages, element_pages, bands: 2, ..SMALL };
+        let mut array = Array::full(code(Family::DEFAULT, 8), geometry);
+        let outcome = array.resize(9, Minimal);
+        assert!(outcome.ratio() <= 0.52, "{slot_pages} rows: {}", outcome.ratio());
+        outcome.assert_estimate_holds("8 to 9");
+    }
+}
+
+#[test]
+fn repeated_growth_stays_cheap_and_a_restripe_restores_long_writes() {
+    let mut array = Array::full(code(Family::DEFAULT, 6), SMALL);
+    for disks in 7..=10 {
+        let outcome = array.resize(disks, Minimal);
+        assert!(outcome.ratio() < 3.0 / (disks - 3) as f64, "to {disks}: {}", outcome.ratio());
+        assert!(array.unevenness(outcome.old_pages) <= 0.03, "to {disks}");
+        let penalty = outcome.estimate;
+        assert!(penalty.sequential_write_percent > penalty.fresh_sequential_write_percent * 3 / 2);
+        array.fill();
+
+        let code = &array.layout.code;
+        let tidy = array.propose(code, &array.roles(), None, Restripe).unwrap();
+        let after = cost(&array.layout, &tidy, 0).unwrap();
+        println!("to {disks}: {penalty:?}, restriped {after:?}");
+        assert!(after.sequential_write_percent * 10 <= after.fresh_sequential_write_percent * 11);
+    }
+    array.resize(10, Restripe).assert_estimate_holds("tidying");
+    assert_eq!(array.resize(10, Restripe).method, None);
+}
+
+#[test]
+fn sdm_spreads_the_old_data_within_2_percent() {
+    let steps = [
+        (Rdp, 6, 7, 2.05),
+        (Rdp, 6, 8, 2.37),
+        (Rdp, 12, 14, 1.4),
+        (Evenodd, 7, 9, 2.25),
+        (Evenodd, 13, 15, 1.5),
+        (Hcode, 6, 8, 2.37),
+        (Hcode, 12, 14, 1.45),
+        (Hdp, 6, 10, 2.3),
+        (Hdp, 10, 12, 1.9),
+        (Xcode, 5, 7, 2.45),
+        (Xcode, 11, 13, 1.8),
+        (Pcode, 6, 7, 0.7),
+        (Pcode, 11, 12, 1.8),
+    ];
+    for (family, before, after, most) in steps {
+        let (array, outcome) = grow(family, before, after);
+        assert!(outcome.ratio() <= most);
+        assert!(array.unevenness(outcome.old_pages) <= 0.02);
+    }
+}
+
+#[test]
+fn mds_frame_steps_up_and_down() {
+    let mut array = Array::full(scode(6), SMALL);
+    for (disks, most) in [(7, 1.95), (8, 0.6), (9, 0.9), (8, 2.05), (7, 2.05), (6, 2.05)] {
+        let outcome = measure(&mut array, &scode(disks));
+        assert!(outcome.ratio() <= most);
+        assert!(array.unevenness(outcome.old_pages.min(array.pages())) <= 0.02);
+        array.fill();
+    }
+}
+
+#[test]
+fn codes_with_common_chains_convert_in_place() {
+    let steps = [
+        (code(Hdp, 6), scode(7), 2.05),
+        (code(Rdp, 8), code(Hcode, 8), 1.1),
+        (code(Rdp, 8), code(Evenodd, 9), 1.2),
+        (code(Hcode, 8), code(Evenodd, 9), 0.9),
+    ];
+    for (old, new, most) in steps {
+        let outcome = measure(&mut Array::full(old, SMALL), &new);
+        assert_eq!(outcome.method, Some(Method::InPlace));
+        assert!(outcome.ratio() <= most);
+    }
+}
+
+#[test]
+fn matrix_codes_add_and_remove_data_and_parity_disks() {
+    for (family, disks, parity) in [(Crs, 6, 2), (Rbec, 8, 3)] {
+        assert_eq!(grow(family, disks, disks + 1).1.rewritten_cells, 0);
+
+        let mut array = Array::full(code(family, disks), SMALL);
+        let safer = array.layout.code.resized(disks + 1, Some(parity + 1), 1).unwrap();
+        let added = measure(&mut array, &safer);
+        let disk_pages = added.old_pages / (disks as u64 - u64::from(parity));
+        assert_eq!((added.read_pages, added.written_pages), (added.old_pages, disk_pages));
+
+        let back = safer.resized(disks, Some(parity), 1).unwrap();
+        let dropped = measure(&mut array, &back);
+        assert_eq!((dropped.read_pages, dropped.written_pages), (0, 0));
+        assert!(measure(&mut Array::full(safer, SMALL), &back).ratio() <= 1.4);
+    }
+}
+
+#[test]
+fn every_growth_of_a_two_parity_array_costs_less_than_md() {
+    let geometry = Geometry { slot_pages: 240, bands: 3, ..SMALL };
+    for family in Family::BUILT_IN.into_iter().filter(|&family| family != Rbec) {
+        let build = |disks| Code::build(&CodeRequest::new(family, disks)).ok();
+        for old in [4, 5, 6, 7, 8, 12, 16].into_iter().filter_map(build) {
+            let (before, array) = (old.columns(), Array::new(old, geometry));
+            let wider = (before + 1..).filter_map(|at| array.layout.code.resized(at, None, 1).ok());
+            for (new, strategy) in wider.take(2).zip([Minimal, Restripe]) {
+                let (after, roles) = (new.columns(), array.roles_for(new.columns()));
+                let proposal = array.propose(&new, &roles, None, strategy).unwrap();
+                let price = cost(&array.layout, &proposal, u64::MAX).unwrap();
+                let ratio = (price.read_pages + price.written_pages) as f64 / array.pages() as f64;
+                assert!(ratio < md(before, after), "{family} {before} to {after}: {ratio}");
+            }
+        }
+    }
+}
+
+#[test]
+fn unwritten_space_costs_nothing() {
+    for (family, strategy) in [(BlaumRoth, Minimal), (BlaumRoth, Restripe), (Rdp, Minimal)] {
+        let mut empty = Array::new(code(family, 6), SMALL);
+        let outcome = empty.resize(7, strategy);
+        assert_eq!((outcome.ratio(), outcome.estimate.written_pages), (0.0, 0));
+
+        let mut partly = Array::new(code(family, 6), SMALL);
+        partly.write(0..partly.pages() / 10);
+        let outcome = partly.resize(7, strategy);
+        assert!(outcome.ratio() < 0.25);
+        outcome.assert_estimate_holds("a tenth written");
+    }
+}

@@ -1,0 +1,6 @@
+//! Reshape plans, carried out on a model of the members.
+
+mod chains;
+mod figures;
+mod model;
+mod requests;
