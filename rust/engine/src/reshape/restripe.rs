@@ -32,7 +32,7 @@ pub fn is_done(layout: &Layout) -> Result<bool> {
         && (0..turns).all(|band| placement.turn(band) == fresh.turn(band)))
 }
 
-/// The size nearest to the old one that the limits on stripes allow.
+/// The old size if the limits on stripes allow it, or else the nearest that fills the band well.
 fn element_pages(request: &Request<'_>) -> Result<u32> {
     let Request { old, frame, goal } = *request;
     let fits = |&pages: &u32| {
@@ -42,7 +42,12 @@ fn element_pages(request: &Request<'_>) -> Result<u32> {
             && goal.code.cells() as u64 * u64::from(pages) <= MAX_STRIPE_PAGES
     };
     let sizes = (0..=MAX_ELEMENT_PAGES.ilog2()).map(|shift| 1 << shift).filter(fits);
-    sizes.min_by_key(|pages| pages.ilog2().abs_diff(old.element_pages.ilog2())).ok_or_else(|| {
+    let unfitness = |&pages: &u32| {
+        let left_over = old.slot_pages % (goal.code.rows() as u32 * pages);
+        let is_wasteful = pages != old.element_pages && left_over > old.slot_pages / 16;
+        (is_wasteful, pages.ilog2().abs_diff(old.element_pages.ilog2()))
+    };
+    sizes.min_by_key(unfitness).ok_or_else(|| {
         let (rows, name) = (goal.code.rows(), goal.code.name());
         error!(Invalid, "the code does not fit this array's bands", "{name} has {rows} rows")
     })

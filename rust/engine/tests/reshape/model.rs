@@ -84,7 +84,7 @@ impl Array {
         let parts = Parts::fresh(code, order, element_pages, slot_pages, bands, &roles, 0);
         let layout = Layout::new(parts.unwrap()).unwrap();
         let mut array = Self {
-            frame: Frame::new(16384, 4096, 64),
+            frame: Frame::new(16384, 4096),
             members: BTreeMap::new(),
             written: vec![false; layout.stripes() as usize],
             expected: vec![0; layout.runs.pages() as usize],

@@ -78,7 +78,7 @@ fn the_element_shrinks_when_a_strip_outgrows_the_band() {
     let mut array = Array::full(code(Family::Rdp, 6), Geometry { element_pages: 8, ..TINY });
     let taller = code(Family::DEFAULT, 7);
     array.carry_out(array.propose(&taller, &array.roles_for(7), None, Minimal).unwrap());
-    assert_eq!(array.layout.element_pages, 4);
+    assert_eq!(array.layout.element_pages, 2);
 }
 
 #[test]
