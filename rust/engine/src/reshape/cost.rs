@@ -3,7 +3,7 @@
 use super::diff::stripe_terms;
 use super::table::Table;
 use super::unit::data_cells;
-use super::{space, Proposal, UnitPlanner};
+use super::{Proposal, UnitPlanner};
 use crate::code::{Cell, Code};
 use crate::error::Result;
 use crate::layout::{Layout, Method, Migration};
@@ -13,6 +13,10 @@ use crate::list::{self, List};
 const METADATA_PER_MILLE: u64 = 15;
 /// The planning steps that one estimate may take.
 const SAMPLE_STEPS: usize = 1 << 16;
+/// The most places at which an estimate looks for written data.
+const PROBES: u32 = 1 << 16;
+/// One page, in the fixed-point numbers that shares of a stripe are counted in.
+const SHARE_ONE: u64 = 1 << 12;
 /// The fewest stripes in an estimate.
 const LEAST_SAMPLES: u32 = 64;
 /// Where a band is sampled in part, so many neighbours are taken together, since added disks
@@ -45,11 +49,21 @@ impl Traffic {
     }
 }
 
-/// Estimates from samples, taking the written stripes of `old` to be its first `written_stripes`.
+/// The price if the written stripes of `old` are its first `written_stripes`.
 pub fn cost(old: &Layout, proposal: &Proposal, written_stripes: u64) -> Result<Cost> {
+    cost_where(old, proposal, written_stripes, &|stripe| u64::from(stripe) < written_stripes)
+}
+
+/// The price if `written` holds for `written_stripes` of `old`, from a bounded number of samples.
+pub fn cost_where(
+    old: &Layout,
+    proposal: &Proposal,
+    written_stripes: u64,
+    written: &dyn Fn(u32) -> bool,
+) -> Result<Cost> {
     let traffic = match proposal {
         Proposal::Now(_) => Traffic::default(),
-        Proposal::Migrate(migration) => traffic(old, migration, written_stripes)?,
+        Proposal::Migrate(migration) => traffic(old, migration, written_stripes, written)?,
     };
     let new = proposal.layout();
     let data_cells = new.code.data_cells(new.order).len();
@@ -61,59 +75,103 @@ pub fn cost(old: &Layout, proposal: &Proposal, written_stripes: u64) -> Result<C
     })
 }
 
-pub(super) fn traffic(old: &Layout, migration: &Migration, written: u64) -> Result<Traffic> {
-    match written.min(old.stripes().into()) as u32 {
+pub(super) fn traffic(
+    old: &Layout,
+    migration: &Migration,
+    written_stripes: u64,
+    written: &dyn Fn(u32) -> bool,
+) -> Result<Traffic> {
+    match written_stripes.min(old.stripes().into()) {
         0 => Ok(Traffic::default()),
-        stripes if migration.method == Method::InPlace => in_place(old, migration, stripes),
-        stripes => Ok(gathered(old, migration, stripes)),
+        stripes if migration.method == Method::InPlace => {
+            in_place(old, migration, stripes, written)
+        }
+        stripes => Ok(gathered(old, migration, stripes, written)),
     }
 }
 
-fn gathered(old: &Layout, migration: &Migration, written_stripes: u32) -> Traffic {
-    let (bands, stripes) =
-        (written_stripes / old.band_stripes(), written_stripes % old.band_stripes());
-    let runs = space::cut(old, migration.kept_pages);
-    let whole_bands = runs
-        .clone()
-        .map(|run| run.pages.min(u64::from(bands.saturating_sub(run.band)) * u64::from(run.width)));
-    let last_band = runs
-        .flat_map(space::rectangles)
-        .filter(|run| (u64::from(run.band)..run.end_band()).contains(&bands.into()));
-    let last_band_pages = last_band.map(|run| run.width).sum::<u32>();
-    let read = whole_bands.sum::<u64>()
-        + u64::from(last_band_pages.min(stripes * old.stripe_data_pages()));
-    let new = &migration.layout;
-    let stripe_pages = new.code.cells() as u64 * u64::from(new.element_pages);
-    Traffic { read, written: read.div_ceil(new.stripe_data_pages().into()) * stripe_pages }
+/// Each written page is read, and bears its share of the new stripe that it goes to.
+fn gathered(
+    old: &Layout,
+    migration: &Migration,
+    written_stripes: u64,
+    written: &dyn Fn(u32) -> bool,
+) -> Traffic {
+    let (new, kept) = (&*migration.layout, migration.kept_pages);
+    let is_read = |page| page < kept && old.locate(page).is_some_and(|at| written(at.stripe));
+    let share = |sources: usize| new.code.cells() as u64 * SHARE_ONE / sources.max(1) as u64;
+    let wanted = (SAMPLE_STEPS / new.code.cells()).clamp(LEAST_SAMPLES as usize, 1024) as u64;
+    let (mut probes, mut hits, mut shares) = (0, 0, 0);
+    while probes < PROBES && hits < wanted {
+        let page = spread(probes, kept);
+        if let Some(place) = is_read(page).then(|| new.locate(page)).flatten() {
+            let pages = data_cells(new).filter_map(|(at, _)| new.address(place.stripe, at));
+            shares += share(pages.filter(|&page| is_read(page)).count());
+            hits += 1;
+            ecraid_base::breathe();
+        }
+        probes += 1;
+    }
+    let mut read = kept * hits / u64::from(probes);
+    if hits < LEAST_SAMPLES.into() {
+        // So little is written that the count says more than the probes.
+        let most = kept * u64::from(LEAST_SAMPLES) / u64::from(PROBES);
+        read = most.min(written_stripes * u64::from(old.stripe_data_pages()));
+    }
+    let share = shares.checked_div(hits).unwrap_or(share(data_cells(new).count()));
+    Traffic { read, written: read.saturating_mul(share) / SHARE_ONE }
 }
 
-fn in_place(old: &Layout, migration: &Migration, written_stripes: u32) -> Result<Traffic> {
-    let new = &*migration.layout;
+fn in_place(
+    old: &Layout,
+    migration: &Migration,
+    written_stripes: u64,
+    written: &dyn Fn(u32) -> bool,
+) -> Result<Traffic> {
     let mut planner = UnitPlanner::new(old, migration)?;
-    let bands = written_stripes.div_ceil(old.band_stripes());
-    let (band_stripes, samples) = (new.band_stripes(), sample_stripes(new));
-    let (mut sample, mut number) = (Traffic::default(), 0);
-    let (mut old_sampled, mut new_sampled, mut stripe) = (0u64, 0, 0);
-    while new_sampled < samples {
-        let band = spread(number, bands);
-        let (old_stripes, new_stripes) = UnitPlanner::unit(old, new, band * band_stripes + stripe);
-        planner.plan(old, migration, new_stripes.start, &|_| true)?;
-        let writes = planner.outputs().iter().map(|cell| 1 + u64::from(cell.logged && !cell.zero));
-        sample.written += writes.sum::<u64>();
-        sample.read += u64::from(planner.cells_read());
-        old_sampled += old_stripes.len() as u64;
-        new_sampled += new_stripes.len() as u32;
-        let due = new_sampled / BURST_STRIPES * BURST_STRIPES * band_stripes / samples;
-        stripe = new_stripes.end % band_stripes;
+    let (mut sample, mut stripes) = sample_units(old, migration, &mut planner, written)?;
+    if stripes == 0 {
+        (sample, stripes) = sample_units(old, migration, &mut planner, &|_| true)?;
+    }
+    let scale = u64::from(old.element_pages) * written_stripes;
+    let scaled = |cells: u64| cells.saturating_mul(scale) / stripes.max(1);
+    Ok(Traffic { read: scaled(sample.read), written: scaled(sample.written) })
+}
+
+/// Walks through the units of a band, taking each from another band where it holds data.
+/// Returns their traffic in cells, and how many written old stripes they have.
+fn sample_units(
+    old: &Layout,
+    migration: &Migration,
+    planner: &mut UnitPlanner,
+    written: &dyn Fn(u32) -> bool,
+) -> Result<(Traffic, u64)> {
+    let new = &*migration.layout;
+    let (bands, band_stripes) = (new.slots.bands(), new.band_stripes());
+    let samples = sample_stripes(new);
+    let (mut sample, mut written_stripes) = (Traffic::default(), 0);
+    let (mut probes, mut walked, mut stripe) = (0.., 0, 0);
+    while walked < samples {
+        let tried = probes.by_ref().take((2 * bands).min(PROBES / samples) as usize);
+        let starts = tried.map(|probe| spread(probe, bands.into()) as u32 * band_stripes + stripe);
+        let mut units = starts.map(|start| UnitPlanner::unit(old, new, start));
+        if let Some((old_stripes, new_stripes)) = units.find(|unit| unit.0.clone().any(written)) {
+            planner.plan(old, migration, new_stripes.start, written)?;
+            let outputs = planner.outputs().iter();
+            sample.written += outputs.map(|at| 1 + u64::from(at.logged && !at.zero)).sum::<u64>();
+            sample.read += u64::from(planner.cells_read());
+            written_stripes += old_stripes.filter(|&stripe| written(stripe)).count() as u64;
+        }
+        let passed = UnitPlanner::unit(old, new, stripe).1;
+        walked += passed.len() as u32;
+        stripe = passed.end % band_stripes;
         if samples < band_stripes {
+            let due = walked / BURST_STRIPES * BURST_STRIPES * band_stripes / samples;
             stripe = stripe.max(due).min(band_stripes - 1);
         }
-        number += 1;
         ecraid_base::breathe();
     }
-    let scale = u64::from(old.element_pages) * u64::from(written_stripes);
-    let scaled = |cells: u64| cells.saturating_mul(scale) / old_sampled.max(1);
-    Ok(Traffic { read: scaled(sample.read), written: scaled(sample.written) })
+    Ok((sample, written_stripes))
 }
 
 /// Roughly how many steps it takes to plan one stripe of `code`.
@@ -132,9 +190,10 @@ fn sample_stripes(layout: &Layout) -> u32 {
     whole_bands.min(most.next_multiple_of(layout.band_stripes()))
 }
 
-/// Steps through `0..bands` by the golden ratio, which keeps in time with no rotation.
-fn spread(number: u32, bands: u32) -> u32 {
-    ((u64::from(number.wrapping_mul(0x9e37_79b9)) * u64::from(bands)) >> 32) as u32
+/// Steps through `0..bound` by the golden ratio, which keeps in time with no rotation.
+fn spread(number: u32, bound: u64) -> u64 {
+    let fraction = u64::from(number).wrapping_mul(0x9e37_79b9_7f4a_7c15);
+    ((u128::from(fraction) * u128::from(bound)) >> 64) as u64
 }
 
 fn percent(part: usize, whole: usize) -> u32 {
@@ -144,13 +203,14 @@ fn percent(part: usize, whole: usize) -> u32 {
 /// A long write reaches a stripe once for each run that has addresses in it.
 fn sequential_write_percent(layout: &Layout) -> Result<u32> {
     let (code, runs) = (&layout.code, layout.runs.list());
-    let bands = runs.iter().map(|(_, run)| run.end_band() as u32).max().unwrap_or(0);
+    let bands = runs.iter().map(|(_, run)| run.end_band()).max().unwrap_or(0);
     let samples = LEAST_SAMPLES.next_multiple_of(layout.band_stripes());
     let mut touched = Table::new(code.cells() as u32, false)?;
     let mut cells: List<(usize, Cell)> = List::with_capacity(code.cells())?;
     let (mut transfers, mut written) = (0, 0);
     for number in 0..samples {
-        let stripe = spread(number, bands) * layout.band_stripes() + number % layout.band_stripes();
+        let stripe =
+            spread(number, bands) as u32 * layout.band_stripes() + number % layout.band_stripes();
         cells.truncate(0);
         for (position, cell) in data_cells(layout) {
             if let Some(page) = layout.address(stripe, position) {

@@ -10,7 +10,7 @@ mod space;
 mod table;
 mod unit;
 
-pub use cost::{cost, Cost};
+pub use cost::{cost, cost_where, Cost};
 pub use diff::Term;
 pub use unit::{Output, UnitPlanner, UNIT_PAGES};
 
@@ -161,7 +161,7 @@ impl Request<'_> {
 
     /// Adds the pages that `migration` reads and writes on a full array.
     fn priced(&self, migration: Migration) -> Result<(Migration, u64)> {
-        let traffic = cost::traffic(self.old, &migration, self.old.stripes().into())?;
+        let traffic = cost::traffic(self.old, &migration, u64::MAX, &|_| true)?;
         Ok((migration, traffic.total()))
     }
 

@@ -1,11 +1,12 @@
 //! What each kind of change costs. Run with `--nocapture` to see the figures.
 
-use crate::model::{code, Array, Geometry, Outcome};
+use crate::model::{code, Array, Geometry, Outcome, Random};
 use ecraid_engine::code::Family::{self, *};
 use ecraid_engine::code::{Code, CodeRequest, Order};
 use ecraid_engine::control::Strategy::{Minimal, Restripe};
-use ecraid_engine::layout::Method;
-use ecraid_engine::reshape::cost;
+use ecraid_engine::format::Frame;
+use ecraid_engine::layout::{Layout, Method, Parts};
+use ecraid_engine::reshape::{cost, propose, Goal};
 
 const SMALL: Geometry =
     Geometry { order: Order::Strip, element_pages: 1, slot_pages: 480, bands: 24 };
@@ -186,5 +187,39 @@ fn unwritten_space_costs_nothing() {
         let outcome = partly.resize(7, strategy);
         assert!(outcome.ratio() < 0.25);
         outcome.assert_estimate_holds("a tenth written");
+    }
+}
+
+#[test]
+fn estimates_hold_for_scattered_data() {
+    let steps = [(BlaumRoth, 7, Minimal), (BlaumRoth, 7, Restripe), (BlaumRoth, 5, Minimal)];
+    for (family, disks, strategy) in steps.into_iter().chain([(Rdp, 7, Minimal)]) {
+        for (writes, pages) in [(1, 3000), (12, 500), (150, 1)] {
+            let (mut array, mut random) = (Array::new(code(family, 6), SMALL), Random(writes));
+            for _ in 0..writes {
+                let start = random.word() % (array.pages() - pages);
+                array.write(start..start + pages);
+            }
+            let what = format!("{family} to {disks} after {writes} writes");
+            array.resize(disks, strategy).assert_estimate_holds(&what);
+        }
+    }
+}
+
+#[test]
+fn a_huge_array_is_planned_and_priced_like_a_small_one() {
+    let (old, new) = (code(Family::DEFAULT, 6), code(Family::DEFAULT, 7));
+    let roles = [0, 1, 2, 3, 4, 5, 6];
+    let parts = Parts::fresh(old, Order::Strip, 8, 3840, 1 << 20, &roles[..6], 0);
+    let (old, frame) = (Layout::new(parts.unwrap()).unwrap(), Frame::new(1 << 32, 4096));
+    let goal = Goal { code: &new, roles: &roles, size_pages: None, map_key: 1 };
+    for (strategy, ratio) in [(Minimal, 0.68), (Restripe, 2.44)] {
+        let proposal = propose(&old, &frame, &goal, strategy).unwrap();
+        for stripes in [100, u64::from(old.stripes())] {
+            let price = cost(&old, &proposal, stripes).unwrap();
+            let data_pages = stripes * u64::from(old.stripe_data_pages());
+            let found = (price.read_pages + price.written_pages) as f64 / data_pages as f64;
+            assert!((found / ratio - 1.0).abs() < 0.05, "{stripes} stripes: {found}");
+        }
     }
 }

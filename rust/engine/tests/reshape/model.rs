@@ -171,9 +171,10 @@ impl Array {
 
     pub fn carry_out(&mut self, proposal: Proposal) -> Outcome {
         let written = self.written.iter().filter(|&&is| is).count() as u64;
+        let is_written = |stripe: u32| self.written[stripe as usize];
         let mut outcome = Outcome {
             method: None,
-            estimate: reshape::cost(&self.layout, &proposal, written).unwrap(),
+            estimate: reshape::cost_where(&self.layout, &proposal, written, &is_written).unwrap(),
             read_pages: 0,
             written_pages: 0,
             rewritten_cells: 0,
