@@ -113,7 +113,8 @@ fn gathered(
         probes += 1;
     }
     let mut read = kept * hits / u64::from(probes);
-    if hits < LEAST_SAMPLES.into() {
+    let probes_each_stripe = u64::from(PROBES) * u64::from(old.stripe_data_pages()) / kept.max(1);
+    if hits < LEAST_SAMPLES.into() && probes_each_stripe < 8 {
         // So little is written that the count says more than the probes.
         let most = kept * u64::from(LEAST_SAMPLES) / u64::from(PROBES);
         read = most.min(written_stripes * u64::from(old.stripe_data_pages()));
@@ -130,7 +131,8 @@ fn in_place(
 ) -> Result<Traffic> {
     let mut planner = UnitPlanner::new(old, migration)?;
     let (mut sample, mut stripes) = sample_units(old, migration, &mut planner, written)?;
-    if stripes == 0 {
+    if stripes < written_stripes.min(LEAST_SAMPLES.into()).div_ceil(2) {
+        // The probes missed most of what little is written.
         (sample, stripes) = sample_units(old, migration, &mut planner, &|_| true)?;
     }
     let scale = u64::from(old.element_pages) * written_stripes;

@@ -81,7 +81,8 @@ fn repeated_growth_stays_cheap_and_a_restripe_restores_long_writes() {
         let code = &array.layout.code;
         let tidy = array.propose(code, &array.roles(), None, Restripe).unwrap();
         let after = cost(&array.layout, &tidy, 0).unwrap();
-        println!("to {disks}: {penalty:?}, restriped {after:?}");
+        let percents = [penalty, after].map(|price| price.sequential_write_percent);
+        println!("long writes on {disks} disks, grown and then restriped: {percents:?}");
         assert!(after.sequential_write_percent * 10 <= after.fresh_sequential_write_percent * 11);
     }
     array.resize(10, Restripe).assert_estimate_holds("tidying");
