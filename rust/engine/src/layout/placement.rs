@@ -31,8 +31,10 @@ impl Placement {
         // before ended, so long reads use all members. It reaches every role only if they are odd.
         let step = width.saturating_sub(1 + width % 2);
         let columns = list::collect(shifted(step).map(|track| track as u8))?;
-        let turns =
-            shifted(step * band_stripes as usize).filter_map(|track| roles.get(track).copied());
+        // The turns take each track to every role, which evens out what a later growth leaves over.
+        let reaches_all = |shift: &usize| (1..width).all(|turn| shift * turn % width != 0);
+        let shift = (step * band_stripes as usize..).find(reaches_all).unwrap_or(1);
+        let turns = shifted(shift).filter_map(|track| roles.get(track).copied());
         Ok(Self::new(width, columns, list::collect(turns)?))
     }
 

@@ -41,6 +41,7 @@ pub struct Goal<'a> {
 }
 
 /// A way to reach a [`Goal`].
+#[allow(clippy::large_enum_variant, reason = "one exists at a time, and is soon taken apart")]
 pub enum Proposal {
     /// The same stripes and written map, with runs added or lengthened over zeroes, if any.
     Now(Layout),
