@@ -86,7 +86,7 @@ impl<H: Host> Array<H> {
             &old,
         );
         if bands > old.slots.bands() {
-            old = Shared::new(reshape::enlarge(&old, bands)?)?;
+            old = reshape::enlarge(&old, bands)?;
         }
         let size_pages = match request.size {
             Size::Max => None,
@@ -127,7 +127,10 @@ impl<H: Host> Array<H> {
 
     fn estimate(&self, draft: &Draft, strategy: Strategy) -> Result<Estimate> {
         let proposal = self.propose(draft, strategy)?;
-        let cost = reshape::cost(&draft.old, &proposal, self.view().current.written.count())?;
+        let view = self.view();
+        let written = |stripe| view.current.is_written(stripe);
+        let cost =
+            reshape::cost_where(&draft.old, &proposal, view.current.written.count(), &written)?;
         Ok(match proposal {
             Proposal::Now(layout) => {
                 Estimate { strategy, method: None, size_pages: layout.runs.pages(), cost }
@@ -158,7 +161,7 @@ impl<H: Host> Array<H> {
         let mut reserve = self.control.take(task).await;
         let draft = self.draft(request)?;
         let layouts = match self.propose(&draft, request.strategy.unwrap_or(Strategy::Minimal))? {
-            Proposal::Now(layout) => Layouts { current: Shared::new(layout)?, next: None },
+            Proposal::Now(layout) => Layouts { current: layout, next: None },
             Proposal::Migrate(next) => Layouts { current: draft.old.clone(), next: Some(next) },
         };
         let sectors = layouts.capacity_pages() * PAGE_SECTORS;

@@ -38,6 +38,11 @@ impl Placement {
         Ok(Self::new(width, columns, list::collect(turns)?))
     }
 
+    /// A copy.
+    pub fn try_clone(&self) -> Result<Self> {
+        Ok(Self::new(self.width, list::copied(&self.columns)?, list::copied(&self.turns)?))
+    }
+
     /// The track of each column in stripe `stripe` of any band.
     #[inline]
     pub fn tracks(&self, stripe: u32) -> &[u8] {

@@ -1,10 +1,12 @@
 //! Plans a reshape: the layout to reach, how to get there, and what that costs.
 //!
-//! Nothing here does I/O. `Documentation/reshape.md` describes the kinds of change.
+//! The steps are kept from being inlined into each other, so that their frames do not add up on the
+//! kernel's stack. Nothing here does I/O. `Documentation/reshape.md` describes the kinds of change.
 
 mod cost;
 mod diff;
 mod in_place;
+mod outline;
 mod restripe;
 mod space;
 mod table;
@@ -21,9 +23,9 @@ use crate::ensure;
 use crate::error::{Cause, Result};
 use crate::format::{Frame, Role};
 use crate::host::PAGE_BYTES;
-use crate::layout::{Layout, Method, Migration, Parts};
+use crate::layout::{Layout, Method, Migration};
 use ecraid_base::Shared;
-use space::Space;
+use outline::{with_capacity, Outline};
 
 /// What the shape holds besides its layouts: the name, the frame and the migration's fields.
 const SHAPE_OVERHEAD_BYTES: usize = 200;
@@ -36,22 +38,21 @@ pub struct Goal<'a> {
     pub roles: &'a [Role],
     /// The capacity, or `None` for all there is, which must then be no less than now.
     pub size_pages: Option<u64>,
-    /// The new layout's [`Parts::map_key`], whose side differs from the old layout's.
+    /// The new layout's [map key](crate::layout::Parts::map_key), whose side differs from the old layout's.
     pub map_key: u64,
 }
 
 /// A way to reach a [`Goal`].
-#[allow(clippy::large_enum_variant, reason = "one exists at a time, and is soon taken apart")]
 pub enum Proposal {
     /// The same stripes and written map, with runs added or lengthened over zeroes, if any.
-    Now(Layout),
+    Now(Shared<Layout>),
     /// Data or parity has to move.
     Migrate(Migration),
 }
 
 impl Proposal {
     /// The layout afterwards.
-    pub fn layout(&self) -> &Layout {
+    pub fn layout(&self) -> &Shared<Layout> {
         match self {
             Self::Now(layout) => layout,
             Self::Migrate(migration) => &migration.layout,
@@ -60,8 +61,8 @@ impl Proposal {
 }
 
 /// The layout on larger members, which hold `bands` bands. The capacity stays as it is.
-pub fn enlarge(old: &Layout, bands: u32) -> Result<Layout> {
-    Layout::new(Parts { slots: old.slots.extended(bands)?, ..old.to_parts()? })
+pub fn enlarge(old: &Layout, bands: u32) -> Result<Shared<Layout>> {
+    Outline { slots: old.slots.extended(bands)?, ..Outline::of(old)? }.with_code(&old.code, old)
 }
 
 /// Finds the way to `goal` that `strategy` prefers.
@@ -141,12 +142,13 @@ struct Request<'a> {
 }
 
 impl Request<'_> {
-    fn migration(&self, layout: Layout, method: Method) -> Result<Migration> {
+    fn migration(&self, layout: Shared<Layout>, method: Method) -> Migration {
         let kept_pages = layout.runs.pages().min(self.old.runs.pages());
-        Ok(Migration { layout: Shared::new(layout)?, method, kept_pages })
+        Migration { layout, method, kept_pages }
     }
 
     /// Refuses a migration that the metadata or the log has no room for.
+    #[inline(never)]
     fn admit(&self, migration: Migration) -> Result<Migration> {
         self.frame.check_layout(&migration.layout)?;
         let room = self.frame.shape_room_bytes().saturating_sub(SHAPE_OVERHEAD_BYTES);
@@ -185,12 +187,6 @@ impl Request<'_> {
         }
         Ok(())
     }
-}
-
-/// The stripes of `old` with the address space cut or extended to `pages`.
-fn with_capacity(old: &Layout, pages: u64, map_key: u64) -> Result<Layout> {
-    let runs = Space::holding(old, pages, old.pattern.indexes())?.filled_to(pages)?;
-    Layout::new(Parts { runs, map_key, ..old.to_parts()? })
 }
 
 fn kib(pages: u64) -> u64 {

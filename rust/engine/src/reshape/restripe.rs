@@ -1,25 +1,32 @@
 //! Rewrites the array into full-width stripes, band by band through the spare slot.
 
+use super::outline::Outline;
 use super::space::{self, never_later, Space};
 use super::Request;
 use crate::error;
 use crate::error::Result;
-use crate::layout::{Layout, Method, Migration, Parts, Placement, Runs};
+use crate::layout::{Layout, Method, Migration, Pattern, Placement, Runs};
 use crate::layout::{MAX_ELEMENT_PAGES, MAX_STRIPE_PAGES};
 
 /// At how many of the first runs, and of the last, a tidier end of the address space is tried.
 const TRIED_RUNS: usize = 8;
 
+#[inline(never)]
 pub fn propose(request: &Request<'_>) -> Result<Migration> {
     let Request { old, goal, .. } = *request;
-    let (code, element_pages) = (goal.code.try_clone()?, element_pages(request)?);
-    let (slot_pages, bands) = (old.slot_pages, old.slots.bands());
-    let fresh =
-        Parts::fresh(code, old.order, element_pages, slot_pages, bands, goal.roles, goal.map_key)?;
-    let band_pages = fresh.pattern.indexes();
+    let element_pages = element_pages(request)?;
+    let band_stripes = old.slot_pages / (goal.code.rows() as u32 * element_pages);
+    let band_pages = band_stripes * goal.code.data_cells(old.order).len() as u32 * element_pages;
     let (runs, method) = pack(old, band_pages, goal.pages(old, band_pages)?)?;
-    let layout = Layout::new(Parts { runs, slots: old.slots.moved(method)?, ..fresh })?;
-    request.migration(layout, method)
+    let outline = Outline {
+        element_pages,
+        slots: old.slots.moved(method)?,
+        runs,
+        pattern: Pattern::identity(band_pages)?,
+        placement: Placement::rotating(goal.roles, band_stripes)?,
+        map_key: goal.map_key,
+    };
+    Ok(request.migration(outline.with_code(goal.code, old)?, method))
 }
 
 /// Whether the stripes of `layout` are already what restriping would make them.

@@ -1,5 +1,6 @@
 //! Members in memory, with one word standing for each page, and migrations carried out on them.
 
+use ecraid_base::Shared;
 use ecraid_engine::bits::ones;
 use ecraid_engine::code::{Cell, Code, CodeRequest, Family, Order};
 use ecraid_engine::control::Strategy;
@@ -7,6 +8,7 @@ use ecraid_engine::error::Result;
 use ecraid_engine::format::{Frame, Role};
 use ecraid_engine::layout::{Layout, Method, Migration, Parts};
 use ecraid_engine::reshape::{self, Cost, Goal, Proposal, UnitPlanner, UNIT_PAGES};
+use ecraid_engine::wire::{Reader, Writer};
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 
@@ -65,7 +67,7 @@ impl Outcome {
 }
 
 pub struct Array {
-    pub layout: Layout,
+    pub layout: Shared<Layout>,
     pub frame: Frame,
     members: BTreeMap<Role, Vec<u64>>,
     written: Vec<bool>,
@@ -82,7 +84,7 @@ impl Array {
         let Geometry { order, element_pages, slot_pages, bands } = geometry;
         let roles: Vec<Role> = (0..code.columns() as Role).collect();
         let parts = Parts::fresh(code, order, element_pages, slot_pages, bands, &roles, 0);
-        let layout = Layout::new(parts.unwrap()).unwrap();
+        let layout = Shared::new(Layout::new(parts.unwrap()).unwrap()).unwrap();
         let mut array = Self {
             frame: Frame::new(16384, 4096),
             members: BTreeMap::new(),
@@ -192,7 +194,7 @@ impl Array {
             };
             self.members.retain(|role, _| roles.contains(role));
         }
-        self.layout = Layout::new(proposal.layout().to_parts().unwrap()).unwrap();
+        self.layout = stored_and_read_back(proposal.layout());
         self.expected.resize(self.pages() as usize, 0);
         self.check();
         outcome
@@ -360,4 +362,10 @@ fn encode(layout: &Layout, stripe: u32, data: &[u64]) -> Vec<((Role, u64), u64)>
     let rows = layout.first_row(stripe)..layout.first_row(stripe) + u64::from(layout.strip_pages());
     let spots = layout.roles(stripe).flat_map(|role| rows.clone().map(move |row| (role, row)));
     spots.zip(words).collect()
+}
+
+fn stored_and_read_back(layout: &Layout) -> Shared<Layout> {
+    let mut bytes = vec![0; layout.encoded_bytes()];
+    layout.encode(&mut Writer::new(&mut bytes));
+    Shared::new(Layout::decode(&mut Reader::new(&bytes)).unwrap()).unwrap()
 }

@@ -8,13 +8,15 @@ use super::tracks::Tracks;
 use crate::bits::{bit, ones};
 use crate::code::Code;
 use crate::error::Result;
-use crate::layout::{Layout, Pattern, Placement};
+use crate::layout::{Layout, Method, Pattern, Placement, Runs};
 use crate::list::{self, List};
 use crate::reshape::diff::split;
+use crate::reshape::outline::Outline;
 use crate::reshape::table::{Table, NO_CELL};
 use crate::reshape::unit::{data_cells, unit_in_band, Unit};
 use crate::reshape::{space, Goal};
 use core::ops::Range;
+use ecraid_base::Shared;
 
 /// What an old cell holds.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -57,6 +59,7 @@ pub struct Draft<'a> {
 }
 
 impl<'a> Draft<'a> {
+    #[inline(never)]
     pub fn new(old: &'a Layout, goal: &Goal<'a>, height: u32) -> Result<Self> {
         let code = goal.code;
         let (rows, columns) = (code.rows() as u32, code.columns() as u32);
@@ -195,7 +198,7 @@ impl<'a> Draft<'a> {
     }
 
     /// The kept indexes where their cells went, and then the free cells as new indexes.
-    pub fn pattern(&self) -> Result<Pattern> {
+    fn pattern(&self) -> Result<Pattern> {
         let (old, element_pages) = (self.old, self.old.element_pages);
         let (data, cells) = (self.code.data_cells(old.order), self.code.cells() as u32);
         let mut ordinals = Table::new(cells, 0)?;
@@ -215,8 +218,19 @@ impl<'a> Draft<'a> {
         }))
     }
 
-    pub fn placement(&self) -> Result<Placement> {
-        let columns = list::copied(self.homes.entries())?;
-        Ok(Placement::new(self.code.columns(), columns, list::copied(&self.tracks.turns)?))
+    /// The layout in which every band is like this one.
+    #[inline(never)]
+    pub fn layout(&self, runs: Runs, map_key: u64) -> Result<Shared<Layout>> {
+        let (columns, turns) =
+            (list::copied(self.homes.entries())?, list::copied(&self.tracks.turns)?);
+        let outline = Outline {
+            element_pages: self.old.element_pages,
+            slots: self.old.slots.moved(Method::InPlace)?,
+            runs,
+            pattern: self.pattern()?,
+            placement: Placement::new(self.code.columns(), columns, turns),
+            map_key,
+        };
+        outline.with_code(self.code, self.old)
     }
 }

@@ -41,6 +41,7 @@ struct Search<'a, 'b> {
 }
 
 /// Tries the likely labellings, then swaps pairs of columns for as long as that helps.
+#[inline(never)]
 pub fn search(draft: &mut Draft<'_>) -> Result<Option<Labels>> {
     let (codes, unit) = (Codes { old: &draft.old.code, new: draft.code }, draft.unit(0));
     let mut diff = Diff::new(codes, unit.0.end, unit.1.end)?;

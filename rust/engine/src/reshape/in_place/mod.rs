@@ -18,18 +18,19 @@ use super::space::{self, Space};
 use super::unit::largest_unit;
 use super::{with_capacity, Request, UNIT_PAGES};
 use crate::error::{Cause, Result};
-use crate::layout::{Layout, Method, Migration, Parts};
+use crate::layout::{Layout, Method, Migration};
 use draft::Draft;
+use ecraid_base::Shared;
 use label::Labels;
 
 /// Hands each candidate to `offer`. There may be none.
+#[inline(never)]
 pub fn propose(
     request: &Request<'_>,
     offer: &mut dyn FnMut(Migration) -> Result<()>,
 ) -> Result<()> {
-    match offer_candidates(request, &mut |layout| {
-        offer(request.migration(layout, Method::InPlace)?)
-    }) {
+    match offer_candidates(request, &mut |layout| offer(request.migration(layout, Method::InPlace)))
+    {
         // Restriping meets the same limit and reports it, or gets around it.
         Err(error) if error.cause == Cause::Invalid => Ok(()),
         result => result,
@@ -38,7 +39,7 @@ pub fn propose(
 
 fn offer_candidates(
     request: &Request<'_>,
-    offer: &mut dyn FnMut(Layout) -> Result<()>,
+    offer: &mut dyn FnMut(Shared<Layout>) -> Result<()>,
 ) -> Result<()> {
     let Request { old, goal, .. } = *request;
     let strip_pages = goal.code.rows() as u32 * old.element_pages;
@@ -58,17 +59,8 @@ fn offer_candidates(
     let Some(labels) = label::search(&mut draft)? else { return Ok(()) };
     for attempt in [by_strips, by_cells] {
         if attempt(&mut draft, &labels)? {
-            offer(Layout::new(Parts {
-                code: goal.code.try_clone()?,
-                order: old.order,
-                element_pages: old.element_pages,
-                slot_pages: old.slot_pages,
-                slots: old.slots.moved(Method::InPlace)?,
-                runs: Space::holding(old, pages, band_pages)?.filled_to(pages)?,
-                pattern: draft.pattern()?,
-                placement: draft.placement()?,
-                map_key: goal.map_key,
-            })?)?;
+            let runs = Space::holding(old, pages, band_pages)?.filled_to(pages)?;
+            offer(draft.layout(runs, goal.map_key)?)?;
         }
     }
     Ok(())
