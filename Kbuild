@@ -28,6 +28,9 @@ $(obj)/bindings.rs: $(src)/rust/wrappers/shims.h FORCE
 # the rest, and rustc's own option for that leaves such calls out.
 rustflags-y += -Ztrap-unreachable=no -Cllvm-args=-trap-unreachable
 
+# Debug information would make the module thirty times larger, and much slower to build.
+rustflags-y += -Cdebuginfo=0
+
 quiet_cmd_ecraid_crate = $(RUSTC_OR_CLIPPY_QUIET) $(quiet_modtag) $@
       cmd_ecraid_crate = OBJTREE=$(abspath $(objtree)) RUST_MODFILE=$(modfile) \
 	ECRAID_BINDINGS=$(abspath $(obj)/bindings.rs) $(RUSTC_OR_CLIPPY) $(rust_flags) \

@@ -25,7 +25,7 @@ kbuild = mkdir -p $(1) && $(kernel_make) --no-print-directory M=$(CURDIR) MO=$(a
 .PHONY: all demo test bench module tool setup lint lint-format lint-host lint-kernel lint-shell clean FORCE
 .DELETE_ON_ERROR:
 
-all: $(if $(wildcard rust/module),module) tool
+all: module tool
 module: $(MODULE_DIR)/dm-ecraid.ko
 tool: build/$(PROFILE)/raidtool
 

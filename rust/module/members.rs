@@ -1,0 +1,41 @@
+//! Opening devices by name, with refusals that say why.
+
+use ecraid_engine::error;
+use ecraid_engine::error::{Error, Result};
+use ecraid_engine::host::{DiskId, MAX_DISKS};
+use ecraid_wrappers::disks::{Disks, Number, OpenError};
+
+/// Opens a member that a table line names.
+pub(crate) fn open(disks: &Disks, name: &str) -> Result<DiskId> {
+    disks.open(number(name)?).map_err(|cause| refusal(name, cause))
+}
+
+/// Finds a device that a message names among those held, or opens it.
+pub(crate) fn find_or_open(disks: &Disks, name: &str) -> Result<DiskId> {
+    match disks.open(number(name)?) {
+        Ok(disk) | Err(OpenError::Duplicate(disk)) => Ok(disk),
+        Err(cause) => Err(refusal(name, cause)),
+    }
+}
+
+fn number(name: &str) -> Result<Number> {
+    Number::of(name).map_err(|code| error!(Invalid, "not a block device", "{name} ({code:?})"))
+}
+
+fn refusal(name: &str, cause: OpenError) -> Error {
+    match cause {
+        OpenError::Duplicate(_) => error!(Invalid, "device given twice", "{name}"),
+        OpenError::Itself => error!(Invalid, "an array cannot be its own member", "{name}"),
+        OpenError::Busy => error!(
+            Busy,
+            "device is in use",
+            "{name} is mounted, or belongs to a running array or another mapping"
+        ),
+        OpenError::Zoned => error!(Invalid, "zoned devices are not supported", "{name}"),
+        OpenError::ReadOnly => {
+            error!(ReadOnly, "device is read-only", "{name}; load the table read-only")
+        }
+        OpenError::Full => error!(Invalid, "too many devices", "the limit is {MAX_DISKS}"),
+        OpenError::Other(code) => error!(Invalid, "cannot open device", "{name} ({code:?})"),
+    }
+}

@@ -1,0 +1,106 @@
+//! An array from a resume to the next suspend: its tasks and its I/O path.
+
+use crate::host::{extent, Kernel, Notes, Request};
+use core::future::{poll_fn, Future};
+use core::pin::pin;
+use core::task::Poll;
+use ecraid_base::{NoMemory, Shared};
+use ecraid_engine::array::{Array, Pass, Route};
+use ecraid_engine::control::Setup;
+use ecraid_engine::error::Result;
+use ecraid_engine::host::{TaskId, TASKS};
+use ecraid_wrappers::request::{self, Incoming, Queue};
+use ecraid_wrappers::table::Table;
+use ecraid_wrappers::tasks::boxed;
+use kernel::alloc::flags::GFP_KERNEL;
+use kernel::init::InPlaceInit;
+use kernel::sync::{new_spinlock_irq, Arc, SpinLockIrq};
+
+/// The task, after the engine's, that hands it the reads that a member failed.
+const RETRIER: usize = TASKS;
+pub(crate) const ALL_TASKS: usize = RETRIER + 1;
+
+/// Runs the future from `make` on this thread, as the engine's `CALLER`.
+pub(crate) fn call<T, F: Future<Output = Result<T>>>(
+    table: &Table,
+    make: impl FnOnce() -> F,
+) -> Result<T> {
+    table.tasks.block_on(boxed(make).map_err(|_| NoMemory)?.as_mut())
+}
+
+type Retries = SpinLockIrq<Queue<Notes>>;
+
+#[derive(Clone)]
+pub(crate) struct Running {
+    pub(crate) array: Shared<Array<Kernel>>,
+    retries: Arc<Retries>,
+}
+
+impl Running {
+    /// Opens the array on the table's devices, and starts its tasks.
+    pub(crate) fn start(table: &Table, host: Kernel, setup: &Setup) -> Result<Self> {
+        let retries =
+            Arc::pin_init(new_spinlock_irq!(Queue::default()), GFP_KERNEL).map_err(|_| NoMemory)?;
+        let array = call(table, || async move {
+            Ok(Shared::new(Array::open(host, table.disks.mask(), setup).await?)?)
+        })?;
+        let running = Self { array, retries };
+        // Closing needs the tasks, so a failure here leaves the array as after a crash.
+        if running.install_tasks(table).is_err() {
+            table.stop_tasks();
+            return Err(NoMemory.into());
+        }
+        (1..ALL_TASKS).for_each(|task| table.tasks.wake(task));
+        Ok(running)
+    }
+
+    fn install_tasks(&self, table: &Table) -> kernel::error::Result {
+        for id in 1..TASKS {
+            let array = self.array.clone();
+            table.tasks.install(id, || async move { array.task(id as TaskId).await })?;
+        }
+        let running = self.clone();
+        table.tasks.install(RETRIER, || poll_fn(move |_| running.retry()))
+    }
+
+    /// Closes the array and drops its tasks.
+    pub(crate) fn stop(&self) {
+        let table = self.array.host().table();
+        // On the stack, because this must not fail.
+        table.tasks.block_on(pin!(self.array.close()));
+        table.stop_tasks();
+    }
+
+    #[inline]
+    pub(crate) fn map(&self, bio: Incoming<'_, Notes>) {
+        match self.array.admit(extent(bio.shape())) {
+            Route::Direct { disk, sector, sectors, pass } => {
+                let notes = Notes { pass: pass.0, ..Notes::default() };
+                if let Err(request) = bio.redirect(sectors, notes, disk, sector) {
+                    self.returned(notes, Some(request));
+                }
+            }
+            Route::Queued { sectors, ticket } => {
+                self.array.submit(Request(bio.accept(sectors, Notes { ticket, pass: 0 })));
+            }
+        }
+    }
+
+    /// Ends a read that went straight to a member. For any context.
+    #[inline]
+    pub(crate) fn returned(&self, notes: Notes, failed: Option<request::Request<Notes>>) {
+        self.array.direct_done(Pass(notes.pass));
+        if let Some(request) = failed {
+            self.retries.lock().push(request);
+            self.array.host().table().tasks.wake(RETRIER);
+        }
+    }
+
+    fn retry(&self) -> Poll<()> {
+        let mut requests = core::mem::take(&mut *self.retries.lock());
+        while let Some(request) = requests.pop() {
+            self.array.submit(Request(request));
+        }
+        Poll::Pending
+    }
+}
