@@ -101,7 +101,6 @@ impl Kernel {
         if !self.broken.xchg(true, Full) {
             let line = "internal error: memory out of range; failing all I/O until the next resume";
             self.log(Level::Warning, format_args!("{line}"));
-            kernel::warn_on!(true);
         }
     }
 }

@@ -2,7 +2,7 @@
 
 use crate::host::{extent, Kernel, Notes, Request};
 use core::future::{poll_fn, Future};
-use core::pin::pin;
+use core::pin::{pin, Pin};
 use core::task::Poll;
 use ecraid_base::{NoMemory, Shared};
 use ecraid_engine::array::{Array, Pass, Route};
@@ -28,6 +28,15 @@ pub(crate) fn call<T, F: Future<Output = Result<T>>>(
     table.tasks.block_on(boxed(make).map_err(|_| NoMemory)?.as_mut())
 }
 
+/// In a frame of its own, because the array passes through the stack.
+#[inline(never)]
+fn share<T>(
+    table: &Table,
+    opening: Pin<&mut impl Future<Output = Result<T>>>,
+) -> Result<Shared<T>> {
+    Ok(Shared::new(table.tasks.block_on(opening)?)?)
+}
+
 type Retries = SpinLockIrq<Queue<Notes>>;
 
 #[derive(Clone)]
@@ -41,9 +50,9 @@ impl Running {
     pub(crate) fn start(table: &Table, host: Kernel, setup: &Setup) -> Result<Self> {
         let retries =
             Arc::pin_init(new_spinlock_irq!(Queue::default()), GFP_KERNEL).map_err(|_| NoMemory)?;
-        let array = call(table, || async move {
-            Ok(Shared::new(Array::open(host, table.disks.mask(), setup).await?)?)
-        })?;
+        let mut opening =
+            boxed(|| Array::open(host, table.disks.mask(), setup)).map_err(|_| NoMemory)?;
+        let array = share(table, opening.as_mut())?;
         let running = Self { array, retries };
         // Closing needs the tasks, so a failure here leaves the array as after a crash.
         if running.install_tasks(table).is_err() {

@@ -119,6 +119,36 @@ impl<T> DerefMut for List<T> {
     }
 }
 
+/// A value on the heap, so that moving it does not fill the kernel's stack.
+pub struct Owned<T>(Box<T>);
+
+impl<T> Owned<T> {
+    /// Moves `value` to the heap.
+    #[inline]
+    pub fn new(value: T) -> Result<Self, NoMemory> {
+        charge()?;
+        Ok(Self(Box::new(value)))
+    }
+
+    /// The value.
+    pub fn into_inner(self) -> T {
+        *self.0
+    }
+}
+
+impl<T> Deref for Owned<T> {
+    type Target = T;
+    fn deref(&self) -> &T {
+        &self.0
+    }
+}
+
+impl<T> DerefMut for Owned<T> {
+    fn deref_mut(&mut self) -> &mut T {
+        &mut self.0
+    }
+}
+
 /// A counted reference. Dropping the last one may sleep, so not under a [`Lock`].
 pub struct Shared<T>(Arc<T>);
 

@@ -88,6 +88,35 @@ impl<T> DerefMut for List<T> {
     }
 }
 
+/// A value on the heap, so that moving it does not fill the kernel's stack.
+pub struct Owned<T>(KBox<T>);
+
+impl<T> Owned<T> {
+    /// Moves `value` to the heap.
+    #[inline]
+    pub fn new(value: T) -> Result<Self, NoMemory> {
+        Ok(Self(KBox::write(allocate(KBox::new_uninit)?, value)))
+    }
+
+    /// The value.
+    pub fn into_inner(self) -> T {
+        KBox::into_inner(self.0)
+    }
+}
+
+impl<T> Deref for Owned<T> {
+    type Target = T;
+    fn deref(&self) -> &T {
+        &self.0
+    }
+}
+
+impl<T> DerefMut for Owned<T> {
+    fn deref_mut(&mut self) -> &mut T {
+        &mut self.0
+    }
+}
+
 /// A counted reference. Dropping the last one may sleep, so not under a [`Lock`].
 pub struct Shared<T>(Arc<T>);
 
@@ -117,7 +146,7 @@ impl<T> Deref for Shared<T> {
 /// A spin lock for task context. Its holder does not sleep, allocate, free or take another.
 pub struct Lock<T> {
     lock: Pin<KBox<SpinLock<()>>>,
-    value: UnsafeCell<T>,
+    value: Owned<UnsafeCell<T>>,
 }
 
 // SAFETY: The spin lock gives `value` to one thread at a time.
@@ -126,7 +155,7 @@ unsafe impl<T: Send> Sync for Lock<T> {}
 impl<T> Lock<T> {
     /// An open lock around `value`.
     pub fn new(value: T) -> Result<Self, NoMemory> {
-        Ok(Self { lock: spin_lock()?, value: UnsafeCell::new(value) })
+        Ok(Self { lock: spin_lock()?, value: Owned::new(UnsafeCell::new(value))? })
     }
 
     /// Runs `action` with the lock held.

@@ -327,7 +327,8 @@ impl<H: Host> Array<H> {
         });
         let waiter = u64::from(task.id) + 1;
         self.gates.drainer.add(waiter);
-        let is_idle = |pass: usize| self.gates.in_flight.get(pass).is_none_or(|count| count.get() == 0);
+        let is_idle =
+            |pass: usize| self.gates.in_flight.get(pass).is_none_or(|count| count.get() == 0);
         until(|| crate::bits::ones(old).all(is_idle).then_some(())).await;
         self.gates.drainer.set(0);
     }

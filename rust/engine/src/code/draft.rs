@@ -11,6 +11,7 @@ use crate::list::{self, List};
 use crate::text::Text;
 use crate::wire::Writer;
 use crate::{ensure, error};
+use ecraid_base::Owned;
 
 const TOO_LARGE: &str = "the code is too large";
 
@@ -104,7 +105,7 @@ impl Draft {
         let by_row = (0..rows).flat_map(|row| (row..roles.len()).step_by(rows));
         let mut rising_parities = list::copied(&parities)?;
         rising_parities.sort_unstable();
-        let code = Code {
+        let code = Code(Owned::new(super::Tables {
             identity,
             rebuild_memo: Memo::new(labels.len())?,
             rows,
@@ -119,7 +120,7 @@ impl Draft {
             parities,
             members,
             roles,
-        };
+        })?);
         check_whole(&code)?;
         Ok(code)
     }

@@ -25,6 +25,8 @@ use crate::error::Result;
 use crate::list::List;
 use crate::text::Text;
 use core::fmt;
+use core::ops::Deref;
+use ecraid_base::Owned;
 use tables::{Matrix, Ragged};
 
 /// A place in the stripe: `column * rows + row`.
@@ -76,7 +78,18 @@ pub(crate) struct Role {
 /// A validated XOR code, with the tables that planning looks things up in.
 ///
 /// Equations are numbered so that each comes after those that define its sources.
-pub struct Code {
+pub struct Code(Owned<Tables>);
+
+impl Deref for Code {
+    type Target = Tables;
+    #[inline]
+    fn deref(&self) -> &Tables {
+        &self.0
+    }
+}
+
+/// What a [`Code`] keeps on the heap.
+pub struct Tables {
     identity: Identity,
     rows: usize,
     labels: List<u16>,

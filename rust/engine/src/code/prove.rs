@@ -125,7 +125,7 @@ impl Code {
                 }
             }
         }
-        self.identity = Identity { tolerance, ..self.true_identity()? };
+        self.0.identity = Identity { tolerance, ..self.true_identity()? };
         Ok(self)
     }
 

@@ -52,7 +52,7 @@ pub(super) fn build(
         let mut code = draw(data, parity, earlier, &mut random, identity)?;
         let mut proof = Proof::new(&code)?;
         if proof.survives(parity - 1)? == Verdict::Survives {
-            code.identity.tolerance += usize::from(proof.survives(parity)? == Verdict::Survives);
+            code.0.identity.tolerance += usize::from(proof.survives(parity)? == Verdict::Survives);
             return Ok(code);
         }
     }

@@ -27,6 +27,7 @@ use crate::error::Result;
 use crate::format::Role;
 use crate::list::{self, List};
 use crate::wire::{absurd, Reader, Writer};
+use ecraid_base::Owned;
 
 /// The most stripes in a layout. The written map takes one bit of memory for each.
 pub const MAX_STRIPES: u64 = 1 << 29;
@@ -62,7 +63,7 @@ pub struct Parts {
 
 /// [`Parts`] that were found to fit together.
 pub struct Layout {
-    parts: Parts,
+    parts: Owned<Parts>,
     strip_pages: u32,
     stripe_data_pages: u32,
     band_stripes: u32,
@@ -119,14 +120,14 @@ impl Layout {
         parts.runs.check(parts.slots.bands(), parts.pattern.indexes())?;
         parts.placement.check(code.columns())?;
         let reach = reach(data, code.rows())?;
-        Ok(Self { parts, strip_pages, stripe_data_pages, band_stripes, reach })
+        Ok(Self { parts: Owned::new(parts)?, strip_pages, stripe_data_pages, band_stripes, reach })
     }
 
     /// A copy of the parts, to make another layout from.
     pub fn to_parts(&self) -> Result<Parts> {
         let mut bytes = list::filled(self.encoded_bytes(), 0)?;
         self.encode(&mut Writer::new(&mut bytes));
-        Ok(Self::decode(&mut Reader::new(&bytes))?.parts)
+        Ok(Self::decode(&mut Reader::new(&bytes))?.parts.into_inner())
     }
 
     /// The pages of one stripe on one member.
