@@ -15,9 +15,9 @@ KERNEL_CRATES := rust/wrappers/src/lib.rs rust/wrappers/base/lib.rs rust/module/
 ifdef KDIR
 kernel_make = $(MAKE) -C $(KDIR)
 else
-# ROOT_KDIR is another tree to build against with the tools of the Debian 13 root.
+# ROOT_KDIR is another tree to build against with the tools of the Debian 13 root, or its own `cc`.
 kernel_make = scripts/setup && scripts/in-root $(if $(ROOT_KDIR),--bind $(ROOT_KDIR)) \
-	make -C $(or $(ROOT_KDIR),/opt/linux)
+	make -C $(or $(ROOT_KDIR),/opt/linux) $(addprefix CC=,$(wildcard $(ROOT_KDIR:=/cc)))
 endif
 # kbuild OUTPUT, ARGUMENTS
 kbuild = mkdir -p $(1) && $(kernel_make) --no-print-directory M=$(CURDIR) MO=$(abspath $(1)) $(2)
@@ -56,6 +56,19 @@ demo:
 
 test:
 	@scripts/test
+
+.PHONY: deb test-install test-debug
+deb:
+	$(MAKE) PROFILE=release tool
+	scripts/deb
+
+# PARTS picks some of: packages boots virtme cargo.
+test-install: deb
+	scripts/test-install $(PARTS)
+
+# TESTS holds arguments for tests/vm/run, such as `io` or `--jobs 1`.
+test-debug:
+	kernel=$$(scripts/debug-kernel) && tests/vm/run --kernel "$$kernel" --memory 2G --limit 3600 $(TESTS)
 
 lint: lint-format lint-host lint-kernel lint-shell
 
