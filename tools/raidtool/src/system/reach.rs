@@ -77,7 +77,7 @@ fn ext_end(superblock: &[u8]) -> Option<u64> {
     let field = |offset| little_endian(superblock, offset, 4);
     let high = if field(0x60)? & FEATURE_64BIT != 0 { field(0x150)? } else { 0 };
     let block_bytes = 2u64.checked_pow(field(0x18)?.try_into().ok()?)?.checked_mul(1024)?;
-    (high << 32 | field(0x4)?).checked_mul(block_bytes)
+    ((high << 32) | field(0x4)?).checked_mul(block_bytes)
 }
 
 /// The label lies in one of the first four sectors, and points at a UUID and the size after it.
@@ -109,7 +109,7 @@ fn partition_table_end(kind: &str, head: &[u8], block_bytes: u64) -> Option<u64>
 
 fn little_endian(bytes: &[u8], offset: usize, length: usize) -> Option<u64> {
     let field = bytes.get(offset..)?.get(..length)?;
-    Some(field.iter().rev().fold(0, |value, &byte| value << 8 | u64::from(byte)))
+    Some(field.iter().rev().fold(0, |value, &byte| (value << 8) | u64::from(byte)))
 }
 
 fn big_endian(bytes: &[u8], offset: usize, length: usize) -> Option<u64> {

@@ -107,8 +107,9 @@ impl Images {
 impl Live<'_> {
     /// Writes bytes that differ with `seed` and from page to page, and flushes them.
     pub fn write(&mut self, offset: usize, bytes: usize, seed: u64) {
-        let byte =
-            |at: usize| ((at as u64 ^ seed << 40).wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 56) as u8;
+        let byte = |at: usize| {
+            ((at as u64 ^ (seed << 40)).wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 56) as u8
+        };
         let data: Vec<_> = (offset..offset + bytes).map(byte).collect();
         self.content[offset..][..bytes].copy_from_slice(&data);
         self.session.request(RequestKind::Write, offset as u64, data).unwrap().unwrap();
