@@ -31,6 +31,9 @@ rustflags-y += -Ztrap-unreachable=no -Cllvm-args=-trap-unreachable
 # Debug information would make the module thirty times larger, and much slower to build.
 rustflags-y += -Cdebuginfo=0
 
+# The kernel's mangling spells out generic arguments, and so outgrows its limit on a symbol's length.
+rustflags-y += -Csymbol-mangling-version=legacy
+
 quiet_cmd_ecraid_crate = $(RUSTC_OR_CLIPPY_QUIET) $(quiet_modtag) $@
       cmd_ecraid_crate = OBJTREE=$(abspath $(objtree)) RUST_MODFILE=$(modfile) \
 	ECRAID_BINDINGS=$(abspath $(obj)/bindings.rs) $(RUSTC_OR_CLIPPY) $(rust_flags) \

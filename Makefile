@@ -22,7 +22,7 @@ endif
 # kbuild OUTPUT, ARGUMENTS
 kbuild = mkdir -p $(1) && $(kernel_make) --no-print-directory M=$(CURDIR) MO=$(abspath $(1)) $(2)
 
-.PHONY: all demo test bench module tool setup lint lint-format lint-host lint-kernel lint-shell clean FORCE
+.PHONY: all demo test bench module tool setup lint lint-format lint-host lint-kernel lint-stack lint-shell clean FORCE
 .DELETE_ON_ERROR:
 
 all: module tool
@@ -70,7 +70,7 @@ test-install: deb
 test-debug:
 	kernel=$$(scripts/debug-kernel) && tests/vm/run --kernel "$$kernel" --memory 2G --limit 3600 $(TESTS)
 
-lint: lint-format lint-host lint-kernel lint-shell
+lint: lint-format lint-host lint-kernel lint-stack lint-shell
 
 lint-format: setup
 	$(CARGO) fmt --all --check
@@ -81,6 +81,11 @@ lint-host:
 
 lint-kernel:
 	+$(call kbuild,build/clippy,CLIPPY=1 KRUSTFLAGS=-Dwarnings KCFLAGS=-Werror dm-ecraid.o)
+
+# Of the 16 KiB, the rest is for the system call above, and for the allocator and drivers below.
+lint-stack: module setup
+	scripts/in-root objdump -dr --no-show-raw-insn $(MODULE_DIR)/dm-ecraid.ko | \
+		awk -v limit=10240 -f scripts/stack-depth.awk
 
 lint-shell: setup
 	find . \( -name .git -o -path ./build -o -path ./dist -o -path ./target \) -prune -o -type f -exec \

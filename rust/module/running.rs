@@ -4,7 +4,7 @@ use crate::host::{extent, Kernel, Notes, Request};
 use core::future::{poll_fn, Future};
 use core::pin::{pin, Pin};
 use core::task::Poll;
-use ecraid_base::{NoMemory, Shared};
+use ecraid_base::{NoMemory, Owned, Shared};
 use ecraid_engine::array::{Array, Pass, Route};
 use ecraid_engine::control::Setup;
 use ecraid_engine::error::Result;
@@ -12,9 +12,9 @@ use ecraid_engine::host::{TaskId, TASKS};
 use ecraid_wrappers::request::{self, Incoming, Queue};
 use ecraid_wrappers::table::Table;
 use ecraid_wrappers::tasks::boxed;
-use kernel::alloc::flags::GFP_KERNEL;
+use kernel::alloc::{flags::GFP_KERNEL, KBox};
 use kernel::init::InPlaceInit;
-use kernel::sync::{new_spinlock_irq, Arc, SpinLockIrq};
+use kernel::sync::{new_spinlock_irq, SpinLockIrq};
 
 /// The task, after the engine's, that hands it the reads that a member failed.
 const RETRIER: usize = TASKS;
@@ -28,34 +28,23 @@ pub(crate) fn call<T, F: Future<Output = Result<T>>>(
     table.tasks.block_on(boxed(make).map_err(|_| NoMemory)?.as_mut())
 }
 
-/// In a frame of its own, because the array passes through the stack.
-#[inline(never)]
-fn share<T>(
-    table: &Table,
-    opening: Pin<&mut impl Future<Output = Result<T>>>,
-) -> Result<Shared<T>> {
-    Ok(Shared::new(table.tasks.block_on(opening)?)?)
+/// The open array, with the reads that wait for the retrier.
+pub(crate) struct Live {
+    pub(crate) array: Owned<Array<Kernel>>,
+    retries: Pin<KBox<SpinLockIrq<Queue<Notes>>>>,
 }
 
-type Retries = SpinLockIrq<Queue<Notes>>;
+pub(crate) type Running = Shared<Live>;
 
-#[derive(Clone)]
-pub(crate) struct Running {
-    pub(crate) array: Shared<Array<Kernel>>,
-    retries: Arc<Retries>,
-}
-
-impl Running {
+impl Live {
     /// Opens the array on the table's devices, and starts its tasks.
-    pub(crate) fn start(table: &Table, host: Kernel, setup: &Setup) -> Result<Self> {
-        let retries =
-            Arc::pin_init(new_spinlock_irq!(Queue::default()), GFP_KERNEL).map_err(|_| NoMemory)?;
-        let mut opening =
-            boxed(|| Array::open(host, table.disks.mask(), setup)).map_err(|_| NoMemory)?;
-        let array = share(table, opening.as_mut())?;
-        let running = Self { array, retries };
-        // Closing needs the tasks, so a failure here leaves the array as after a crash.
-        if running.install_tasks(table).is_err() {
+    pub(crate) fn start(table: &Table, host: Kernel, setup: &Setup) -> Result<Running> {
+        let retries = KBox::pin_init(new_spinlock_irq!(Queue::default()), GFP_KERNEL)
+            .map_err(|_| NoMemory)?;
+        let array = call(table, || Array::open_on_heap(host, table.disks.mask(), setup))?;
+        // Closing needs the tasks, so a failure from here on leaves the array as after a crash.
+        let running = Shared::new(Self { array, retries })?;
+        if Self::install_tasks(&running, table).is_err() {
             table.stop_tasks();
             return Err(NoMemory.into());
         }
@@ -63,12 +52,12 @@ impl Running {
         Ok(running)
     }
 
-    fn install_tasks(&self, table: &Table) -> kernel::error::Result {
+    fn install_tasks(running: &Running, table: &Table) -> kernel::error::Result {
         for id in 1..TASKS {
-            let array = self.array.clone();
-            table.tasks.install(id, || async move { array.task(id as TaskId).await })?;
+            let running = running.clone();
+            table.tasks.install(id, || async move { running.array.task(id as TaskId).await })?;
         }
-        let running = self.clone();
+        let running = running.clone();
         table.tasks.install(RETRIER, || poll_fn(move |_| running.retry()))
     }
 

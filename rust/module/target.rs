@@ -2,7 +2,7 @@
 
 use crate::host::{Kernel, Notes};
 use crate::members;
-use crate::running::{call, Running, ALL_TASKS};
+use crate::running::{call, Live, Running, ALL_TASKS};
 use core::fmt::{self, Write};
 use ecraid_base::NoMemory;
 use ecraid_engine::assemble::{inspect, Summary};
@@ -202,7 +202,7 @@ impl Target for Ecraid {
 
     fn start(&self) -> kernel::error::Result<Option<Running>> {
         let mut control = self.control.lock();
-        match host(&self.table).and_then(|host| Running::start(&self.table, host, &control.setup)) {
+        match host(&self.table).and_then(|host| Live::start(&self.table, host, &control.setup)) {
             Ok(running) => {
                 control.setup.opened(running.array.id());
                 control.has_run = true;

@@ -240,7 +240,7 @@ pub struct Incoming<'map, N: Copy> {
 }
 
 impl<'map, N: Copy + Default> Incoming<'map, N> {
-    /// Takes over `bio`, or fails it if it is of no known kind or not in whole `block_bytes`.
+    /// Takes over `bio`, or ends it if it is empty, of no known kind or not in whole `block_bytes`.
     ///
     /// # Safety
     ///
@@ -277,6 +277,10 @@ impl<'map, N: Copy + Default> Incoming<'map, N> {
             header.write(Header { bio, next: None, shape, away: None, notes: N::default() });
             Request(header)
         };
+        if kind.is_some_and(|kind| kind != Kind::Flush) && iter.bi_size == 0 {
+            request.complete(true);
+            return None;
+        }
         let aligned =
             ((sector << c::SECTOR_SHIFT) as u32 | iter.bi_size) & block_bytes.wrapping_sub(1) == 0;
         (kind.is_some() && aligned).then_some(Self { request, disks, on_this_thread: PhantomData })

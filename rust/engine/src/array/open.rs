@@ -16,6 +16,7 @@ use crate::list;
 use crate::pages::{Pool, ZEROES};
 use crate::sync::{Monitor, Task, Turns};
 use crate::{ensure, error};
+use ecraid_base::Owned;
 use ecraid_base::{Lock, Word};
 
 /// Each run's sector versions start this far past any found, and so past any that were not.
@@ -37,6 +38,11 @@ impl<H: Host> Array<H> {
     /// Starts the array on `disks`, as [`CALLER`]. The host then runs its [tasks](Self::task).
     /// All memory for I/O is allocated here.
     pub async fn open(host: H, disks: DiskMask, setup: &Setup) -> Result<Self> {
+        Self::open_on_heap(host, disks, setup).await.map(Owned::into_inner)
+    }
+
+    /// As [`open`](Self::open), for a host with a small stack.
+    pub async fn open_on_heap(host: H, disks: DiskMask, setup: &Setup) -> Result<Owned<Self>> {
         let survey = assemble::prepare(&host, disks, setup).await?;
         for (disk, why) in survey.ignored.iter() {
             host.log(Level::Detail, format_args!("{} is left out: {why}", host.disk(*disk).name));
@@ -48,15 +54,15 @@ impl<H: Host> Array<H> {
                 format_args!("{name} is stale and is not used until it is added again"),
             );
         }
-        let Survey { is_new, needs_repair, lost_members, .. } = survey;
+        let Survey { is_new, needs_repair, lost_members, .. } = *survey;
         let mut array = Self::build(host, survey, setup)?;
         array.start(setup.force, is_new, needs_repair || !lost_members).await?;
         Ok(array)
     }
 
     #[inline(never)]
-    fn build(host: H, survey: Survey, setup: &Setup) -> Result<Self> {
-        let Survey { id, shape, roster, seated, generation, floor, .. } = survey;
+    fn build(host: H, survey: Owned<Survey>, setup: &Setup) -> Result<Owned<Self>> {
+        let Survey { id, shape, roster, seated, generation, floor, .. } = survey.into_inner();
         let (frame, regions) = (shape.frame, (shape.frame.regions as usize).next_multiple_of(64));
         let view = View::new(id, &frame, &shape.layouts)?;
         let devices = seated.iter().zip(roster.seats.iter()).map(|(seated, seat)| {
@@ -81,7 +87,7 @@ impl<H: Host> Array<H> {
             Desk { body: Body::new(&shape)?, generation, floor, version: 0, flushing, regions };
         let lanes = (view::pool_pages(setup.memory_bytes) / LANE_PAGES).clamp(2, MAX_LANES);
         let lanes = (0..lanes).map(|_| -> Result<_> { Ok(Lane::new(view.kit()?)?) });
-        Ok(Self {
+        Ok(Owned::new(Self {
             id,
             name: shape.name,
             frame,
@@ -108,7 +114,7 @@ impl<H: Host> Array<H> {
             crew: jobs::Crew::new()?,
             activity: Word::new(0),
             host,
-        })
+        })?)
     }
 
     /// Unless `eager`, or there is something to recover or repair, nothing is written yet.

@@ -10,6 +10,7 @@ use crate::host::{DiskId, DiskMask, Host, MAX_DISKS, PAGE_BYTES, PAGE_SECTORS};
 use crate::layout::{Layout, Layouts, Parts, MAX_ELEMENT_PAGES};
 use crate::list::{self, List};
 use crate::{ensure, error};
+use ecraid_base::Owned;
 use ecraid_base::Shared;
 
 /// The smallest member.
@@ -52,7 +53,8 @@ pub fn plan_creation(host: &impl Host, disks: DiskMask, setup: &Setup) -> Result
 }
 
 /// A new array on `disks`, as a survey would find it.
-pub(super) fn found_new(host: &impl Host, disks: DiskMask, setup: &Setup) -> Result<Survey> {
+#[inline(never)]
+pub(super) fn found_new(host: &impl Host, disks: DiskMask, setup: &Setup) -> Result<Owned<Survey>> {
     let shape = plan_creation(host, disks, setup)?;
     let mut roster = Roster::new(setup.consistency.unwrap_or(Consistency::Journal))?;
     let mut seated = list::filled(MAX_DISKS, None)?;
@@ -62,7 +64,7 @@ pub(super) fn found_new(host: &impl Host, disks: DiskMask, setup: &Setup) -> Res
         *seat = Some(Seat::new(host.random(), Some(role), SeatState::Active));
         *seated = Some(Seated { disk: disk as DiskId, older_end: End::Front });
     }
-    Ok(Survey {
+    Ok(Owned::new(Survey {
         id: setup.id.unwrap_or_else(|| u128::from(host.random()) << 64 | u128::from(host.random())),
         shape,
         roster,
@@ -73,7 +75,7 @@ pub(super) fn found_new(host: &impl Host, disks: DiskMask, setup: &Setup) -> Res
         generation: 0,
         floor: 0,
         is_new: true,
-    })
+    })?)
 }
 
 /// The pages of the smallest of `disks`, and the largest of their logical blocks.

@@ -18,6 +18,7 @@ use crate::ensure;
 use crate::error::Result;
 use crate::format::Shape;
 use crate::host::{DiskId, DiskMask, Host, PAGE_BYTES, PAGE_SECTORS};
+use ecraid_base::Owned;
 
 /// What device-mapper must know of an array before it starts.
 #[derive(Clone, Copy, Debug)]
@@ -64,11 +65,15 @@ pub async fn inspect<H: Host>(host: &H, disks: DiskMask, setup: &Setup) -> Resul
 }
 
 /// The array on `disks`, or the one to be made on them, if it can start.
-pub(crate) async fn prepare<H: Host>(host: &H, disks: DiskMask, setup: &Setup) -> Result<Survey> {
+pub(crate) async fn prepare<H: Host>(
+    host: &H,
+    disks: DiskMask,
+    setup: &Setup,
+) -> Result<Owned<Survey>> {
     let survey = if setup.create && are_blank(host, disks).await? {
         create::found_new(host, disks, setup)?
     } else {
-        survey(host, disks, setup).await?
+        Owned::new(survey(host, disks, setup).await?)?
     };
     check_code(&survey.shape, disks, setup, survey.is_new)?;
     survey.check_enough_members(host)?;

@@ -82,6 +82,7 @@ fn newer_format(host: &impl Host, disk: DiskId, version: u32) -> Error {
 
 type Members = List<(DiskId, Found)>;
 
+#[inline(never)]
 fn judge(
     host: &impl Host,
     mut found: Members,
