@@ -155,7 +155,8 @@ impl Assembler<'_> {
                 say!("{name} has {} so far.", count(group.devices.len(), "member"));
                 return Ok(Attempt::MembersAbsent);
             }
-            self.start(name, *id, &group.devices).map(|()| Attempt::Done)
+            self.start(name, *id, &group.devices)?;
+            rejoin(&Running::open(&self.mapper, name)?, &device).map(|()| Attempt::Done)
         })
     }
 
@@ -233,12 +234,12 @@ fn host(devices: &[Device]) -> Result<FileHost> {
     FileHost::read_only(devices.iter().map(|device| &device.path))
 }
 
-/// Gives a running array a member that has come late or come back, if it lacks one.
+/// Gives a running array a member that has come late or missed writes, if it lacks one.
 fn rejoin(array: &Running, device: &Device) -> Result<()> {
     let (name, report) = (&array.name, array.report()?);
     let lacks_one = report.vacancies().next().is_some()
         || report.members.iter().any(|member| member.state == "missing");
-    if report.member(device.number).is_some() {
+    if report.member(device.number).is_some_and(|member| member.state != "stale") {
         say!("{device} is in the running array {name}.");
     } else if report.read_only || !lacks_one {
         say!("{name} runs without {device}.");
