@@ -79,8 +79,9 @@ lint-format: setup
 lint-host:
 	$(CARGO) clippy --workspace --all-targets -- -D warnings
 
+# Unoptimised and unlinked, since only the diagnostics matter.
 lint-kernel:
-	+$(call kbuild,build/clippy,CLIPPY=1 KRUSTFLAGS=-Dwarnings KCFLAGS=-Werror dm-ecraid.o)
+	+$(call kbuild,build/clippy,CLIPPY=1 KRUSTFLAGS='-Dwarnings -Copt-level=0' KCFLAGS=-Werror dm_ecraid.o rust/wrappers/shims.o)
 
 # Of the 16 KiB, the rest is for the system call above, and for the allocator and drivers below.
 lint-stack: module setup
