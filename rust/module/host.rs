@@ -194,6 +194,10 @@ impl Host for Kernel {
         self.checked(self.xor.run(&self.table.pages, steps));
     }
 
+    fn xor_for_disk(&self, steps: &[u32]) {
+        self.checked(self.xor.run_for_disk(&self.table.pages, steps));
+    }
+
     fn xor_engine(&self) -> &'static str {
         self.xor.name()
     }

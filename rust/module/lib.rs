@@ -22,6 +22,10 @@ module! {
             default: 512,
             description: "Widest registers for XOR: 512, 256, or 0 for the kernel's xor_gen",
         },
+        xor_speeds: bool {
+            default: false,
+            description: "Time each XOR loop beside the kernel's xor_gen when loading, and log it",
+        },
         unbound: bool {
             default: false,
             description: "Let work run on any CPU, instead of the one that submits or completes I/O",
@@ -40,6 +44,9 @@ impl kernel::Module for Module {
         let xor = Xor::choose(module_parameters::xor_bits.value())?;
         XOR.populate(xor);
         pr_info!("using {} for XOR\n", xor.name());
+        if module_parameters::xor_speeds.value() {
+            Xor::log_speeds()?;
+        }
         Ok(Self { _target: Registration::new(module)? })
     }
 }

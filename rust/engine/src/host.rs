@@ -206,6 +206,10 @@ pub trait Host: Send + Sync + Sized + 'static {
     /// Runs steps of the form `target, count, source…` in order; each sets the target page to the
     /// XOR of its sources. No source gives zeroes, and the target may be the first source.
     fn xor(&self, steps: &[u32]);
+    /// The same, for results that go to a disk and so need not stay in the CPU's cache.
+    fn xor_for_disk(&self, steps: &[u32]) {
+        self.xor(steps);
+    }
     /// The name of the XOR loop in use, such as `avx2`.
     fn xor_engine(&self) -> &'static str;
 

@@ -1,15 +1,10 @@
 //! XOR of pages: the SIMD loops inside FPU sections, or the kernel's `xor_gen`.
 
-use crate::c;
 use crate::pages::{self, OutOfRange, Pages, View, PAGE_BYTES};
-use core::ptr::null;
-use ecraid_xor::Path;
+use crate::{c, context};
+use ecraid_xor::{for_each_pass, Machine, Pass, Path, Reader, PASS_SOURCES};
 use kernel::prelude::*;
-
-/// The most sources in one pass. It bounds the stack, and the streams that the CPU prefetches.
-const PASS_SOURCES: usize = 16;
-/// An FPU section ends once it has touched this many pages, a few tens of microseconds' work.
-const SECTION_PAGES: usize = 96;
+use kernel::time::{Instant, Monotonic};
 
 /// A way to XOR that this CPU can run.
 #[derive(Clone, Copy)]
@@ -17,162 +12,203 @@ pub struct Xor(Method);
 
 #[derive(Clone, Copy)]
 enum Method {
-    #[cfg(target_arch = "x86_64")]
-    Simd(Path),
+    Loop(Path),
     Kernel,
-    Scalar,
 }
 
+const SCALAR: Xor = Xor(Method::Loop(Path::Scalar));
+
 impl Xor {
-    /// The fastest way with registers of at most `max_bits` that agrees with the scalar loop.
-    pub fn choose(max_bits: u32) -> Result<Self> {
+    /// The ways that this CPU has with registers of at most `max_bits`, the fastest first.
+    fn present(max_bits: u32) -> impl Iterator<Item = Self> {
         // SAFETY: These only read the CPU's features.
         #[cfg(target_arch = "x86_64")]
         let (avx512, avx2) = unsafe { (c::ecraid_has_avx512(), c::ecraid_has_avx2()) };
         let methods = [
             #[cfg(target_arch = "x86_64")]
-            (Method::Simd(Path::Avx512), 512, avx512),
+            (Method::Loop(Path::Avx512), avx512 && max_bits >= 512),
             #[cfg(target_arch = "x86_64")]
-            (Method::Simd(Path::Avx2), 256, avx2),
-            (Method::Kernel, 0, true),
+            (Method::Loop(Path::Avx2), avx2 && max_bits >= 256),
+            (Method::Kernel, true),
         ];
-        for (method, bits, present) in methods {
-            if present && bits <= max_bits {
-                if Self(method).passes_test()? {
-                    return Ok(Self(method));
-                }
-                pr_err!("the {} XOR loop failed its self-test\n", Self(method).name());
+        methods.into_iter().filter_map(|(method, present)| present.then_some(Self(method)))
+    }
+
+    /// The fastest way with registers of at most `max_bits` that agrees with the scalar loop.
+    pub fn choose(max_bits: u32) -> Result<Self> {
+        let pages = random_pages(TEST_PAGES)?;
+        for xor in Self::present(max_bits) {
+            if xor.passes_test(&pages)? {
+                return Ok(xor);
             }
+            pr_err!("the {} XOR loop failed its self-test\n", xor.name());
         }
-        Ok(Self(Method::Scalar))
+        Ok(SCALAR)
     }
 
     /// The name that status shows.
     pub fn name(self) -> &'static str {
         match self.0 {
-            #[cfg(target_arch = "x86_64")]
-            Method::Simd(path) => path.name(),
+            Method::Loop(path) => path.name(),
             Method::Kernel => "xor_gen",
-            Method::Scalar => Path::Scalar.name(),
         }
     }
 
     /// Runs steps of the form `target, count, source…`; each sets the target page to the XOR of
     /// its sources, of which it may be the first.
-    pub fn run(self, pages: &Pages, mut steps: &[u32]) -> Result<(), OutOfRange> {
+    pub fn run(self, pages: &Pages, steps: &[u32]) -> Result<(), OutOfRange> {
+        self.run_for(Reader::Cpu, pages, steps)
+    }
+
+    /// The same, for results that go to a disk and so need not stay in the cache.
+    pub fn run_for_disk(self, pages: &Pages, steps: &[u32]) -> Result<(), OutOfRange> {
+        self.run_for(Reader::Disk, pages, steps)
+    }
+
+    #[inline(never)]
+    fn run_for(self, reader: Reader, pages: &Pages, steps: &[u32]) -> Result<(), OutOfRange> {
         let view = pages.view();
-        let mut section = Section { method: self.0, pages: 0 };
-        while let [target, count, rest @ ..] = steps {
-            let sources;
-            (sources, steps) = rest.split_at_checked(*count as usize).ok_or(OutOfRange)?;
-            section.step(view, *target, sources)?;
-        }
-        steps.is_empty().then_some(()).ok_or(OutOfRange)
-    }
-
-    /// Compares with the scalar loop, for every number of sources up to more than two passes.
-    fn passes_test(self) -> Result<bool> {
-        const SOURCES: u32 = 2 * PASS_SOURCES as u32 + 2;
-        let (ours, scalar) = (SOURCES, SOURCES + 1);
-        let pages = KBox::pin_init(Pages::new(), GFP_KERNEL)?;
-        pages.reserve(scalar as usize + 1)?;
-        for page in 0..=ours {
-            let address = pages.view().address(page).map_err(|_| EINVAL)?;
-            // SAFETY: The address is that of a whole page.
-            unsafe { c::get_random_bytes(address.cast(), PAGE_BYTES) };
-        }
-        let agrees = |count: u32| -> Result<bool, OutOfRange> {
-            for (xor, target) in [(self, ours), (Self(Method::Scalar), scalar)] {
-                let mut steps = [0; SOURCES as usize + 2];
-                let words = Iterator::chain([target, count].into_iter(), 0..count);
-                steps.iter_mut().zip(words).for_each(|(step, word)| *step = word);
-                xor.run(&pages, steps.get(..count as usize + 2).ok_or(OutOfRange)?)?;
+        let outcome = match self.0 {
+            // SAFETY: `present` found the path on this CPU, and no section is open.
+            Method::Loop(path) => unsafe { path.run(&view, steps, reader) },
+            // SAFETY: The passes are over the pages of `view`.
+            Method::Kernel => {
+                for_each_pass(&view, steps, Reader::Cpu, |pass| unsafe { xor_gen(pass) })
             }
-            Ok(pages.hash(ours, 0)? == pages.hash(scalar, 0)?)
         };
-        Ok((0..=SOURCES).all(|count| agrees(count).unwrap_or(false)))
+        outcome.map_err(|_| OutOfRange)
+    }
+
+    /// Compares with the scalar loop, for both readers and every number of sources up to more than
+    /// two passes.
+    fn passes_test(self, pages: &Pages) -> Result<bool> {
+        let hash = |page| pages.hash(page, 0).map_err(|_| EINVAL);
+        let mut steps = KVec::new();
+        for count in 0..=TEST_SOURCES {
+            let step = |target| Iterator::chain([target, count].into_iter(), 0..count);
+            let mut result = |xor: Self, reader, target, words| {
+                // Start from other content, so that a loop that stores nothing fails.
+                SCALAR.run(pages, &[target, 1, TEST_SOURCES]).map_err(|_| EINVAL)?;
+                steps.clear();
+                while steps.len() < words {
+                    step(target).try_for_each(|word| steps.push(word, GFP_KERNEL))?;
+                }
+                xor.run_for(reader, pages, &steps).map_err(|_| EINVAL)?;
+                hash(target)
+            };
+            let target = TEST_PAGES - 1;
+            let expected = result(SCALAR, Reader::Cpu, target, 1)?;
+            if result(self, Reader::Cpu, target, 1)? != expected
+                || result(self, Reader::Disk, target, ecraid_xor::LEAST_STREAMED_WORDS)? != expected
+            {
+                return Ok(false);
+            }
+        }
+        Ok(true)
+    }
+
+    /// Logs the speed of each loop that this CPU has beside that of `xor_gen`, on cached pages.
+    pub fn log_speeds() -> Result {
+        // `xor_gen` adds to its target, so it needs a copy first for all but the first of these.
+        let cases: [(&str, &[u32]); 3] = [
+            ("6 pages into a 7th", &[0, 7, 0, 1, 2, 3, 4, 5, 6]),
+            ("6 pages to a new one", &[0, 6, 1, 2, 3, 4, 5, 6]),
+            ("3 pages to a new one", &[0, 3, 1, 2, 3]),
+        ];
+        let pages = random_pages(7)?;
+        let loops = Self::present(u32::MAX).filter(|xor| matches!(xor.0, Method::Loop(_)));
+        for xor in Iterator::chain(loops, [SCALAR]) {
+            for (case, step) in cases {
+                let (mut ours, mut theirs) = ([0; TIMINGS], [0; TIMINGS]);
+                for (ours, theirs) in ours.iter_mut().zip(&mut theirs) {
+                    *ours = xor.megabytes_per_second(&pages, step)?;
+                    *theirs = Self(Method::Kernel).megabytes_per_second(&pages, step)?;
+                }
+                let (name, ours, theirs) = (xor.name(), median(ours), median(theirs));
+                pr_info!("XOR speed, {name}, {case}: {ours} MB/s, xor_gen {theirs} MB/s\n");
+            }
+        }
+        Ok(())
+    }
+
+    /// Counts the sources of `step`, which runs as a list of its own each time.
+    fn megabytes_per_second(self, pages: &Pages, step: &[u32]) -> Result<u64> {
+        // So few that most timings see no interruption, even on an emulator.
+        const RUNS: usize = 16;
+        context::breathe();
+        let start = Instant::<Monotonic>::now();
+        (0..RUNS).try_for_each(|_| self.run(pages, step)).map_err(|_| EINVAL)?;
+        let time_ns = start.elapsed().as_nanos().unsigned_abs().max(1);
+        Ok((RUNS * step.len().saturating_sub(2) * PAGE_BYTES) as u64 * 1000 / time_ns)
     }
 }
 
-/// Keeps the FPU from one step to the next.
-///
-/// # Invariants
-///
-/// An FPU section is open exactly when `pages` is not zero.
-struct Section {
-    method: Method,
-    pages: usize,
+const TEST_SOURCES: u32 = 2 * PASS_SOURCES as u32 + 1;
+/// The sources, a page of other content, and the target.
+const TEST_PAGES: u32 = TEST_SOURCES + 2;
+const TIMINGS: usize = 31;
+
+fn median(mut values: [u64; TIMINGS]) -> u64 {
+    values.sort_unstable();
+    values[TIMINGS / 2]
 }
 
-impl Section {
-    #[inline]
-    fn step(&mut self, view: View<'_>, target: u32, sources: &[u32]) -> Result<(), OutOfRange> {
-        let target = view.address(target)?;
-        let mut sources = sources.iter();
-        let mut pass = [null(); PASS_SOURCES];
-        let mut count = 0;
-        loop {
-            for (slot, source) in pass.iter_mut().skip(count).zip(&mut sources) {
-                *slot = view.address(*source)?.cast_const();
-                count += 1;
-            }
-            // SAFETY: All of these are addresses of pages.
-            unsafe { self.pass(target, pass.get(..count).ok_or(OutOfRange)?) };
-            if sources.len() == 0 {
-                return Ok(());
-            }
-            (pass[0], count) = (target.cast_const(), 1);
+fn random_pages(count: u32) -> Result<Pin<KBox<Pages>>> {
+    let pages = KBox::pin_init(Pages::new(), GFP_KERNEL)?;
+    pages.reserve(count as usize)?;
+    for page in 0..count {
+        let address = pages.view().address(page).map_err(|_| EINVAL)?;
+        // SAFETY: The address is that of a whole page.
+        unsafe { c::get_random_bytes(address.cast(), PAGE_BYTES) };
+    }
+    Ok(pages)
+}
+
+/// # Safety
+///
+/// The addresses in `pass` are those of pages.
+unsafe fn xor_gen(pass: &Pass) {
+    let target = pass.target();
+    // SAFETY: Pages have the alignment and length that `xor_gen` needs, two that differ do not
+    // overlap, and it does not write to the list.
+    unsafe {
+        let [first, rest @ ..] = pass.sources() else { return target.write_bytes(0, PAGE_BYTES) };
+        if *first != target.cast_const() {
+            pages::copy(target, *first, PAGE_BYTES);
+        }
+        if !rest.is_empty() {
+            let list = rest.as_ptr().cast_mut().cast();
+            c::xor_gen(target.cast(), list, rest.len() as u32, PAGE_BYTES as u32);
         }
     }
+}
 
-    /// # Safety
-    ///
-    /// Every pointer is the address of a page.
+// SAFETY: A view's pages stay while it does, and the registers are ours within an FPU section.
+unsafe impl Machine for View<'_> {
     #[inline]
-    unsafe fn pass(&mut self, target: *mut u8, sources: &[*const u8]) {
-        match (self.method, sources) {
-            #[cfg(target_arch = "x86_64")]
-            // SAFETY: It has no preconditions.
-            (Method::Simd(path), _) if self.pages > 0 || unsafe { c::ecraid_fpu_usable() } => {
-                if self.pages == 0 {
-                    // SAFETY: The FPU is usable, and no section is open.
-                    unsafe { c::ecraid_fpu_begin() };
-                }
-                self.pages += sources.len() + 1;
-                // SAFETY: These are pages, `choose` found the path on this CPU, and the FPU is ours.
-                unsafe { path.xor(target, sources) };
-                if self.pages >= SECTION_PAGES {
-                    self.close();
-                }
-            }
-            // SAFETY: Pages have the alignment and length that `xor_gen` needs, two that differ do
-            // not overlap, and it does not write to the list.
-            (Method::Kernel, [first, rest @ ..]) => unsafe {
-                if *first != target.cast_const() {
-                    pages::copy(target, *first, PAGE_BYTES);
-                }
-                if !rest.is_empty() {
-                    let list = rest.as_ptr().cast_mut().cast();
-                    c::xor_gen(target.cast(), list, rest.len() as u32, PAGE_BYTES as u32);
-                }
-            },
-            // SAFETY: These are pages, and any CPU can run the scalar loop.
-            _ => unsafe { Path::Scalar.xor(target, sources) },
-        }
+    fn address(&self, page: u32) -> Option<*mut u8> {
+        View::address(*self, page).ok()
     }
 
     #[inline]
-    fn close(&mut self) {
+    unsafe fn take_registers(&self) -> bool {
+        // SAFETY: The FPU is usable when the section begins, and the caller has none open.
         #[cfg(target_arch = "x86_64")]
-        if core::mem::take(&mut self.pages) > 0 {
-            // SAFETY: By the invariant a section is open.
-            unsafe { c::ecraid_fpu_end() };
+        unsafe {
+            if c::ecraid_fpu_usable() {
+                c::ecraid_fpu_begin();
+                return true;
+            }
         }
+        false
     }
-}
 
-impl Drop for Section {
-    fn drop(&mut self) {
-        self.close();
+    #[inline]
+    unsafe fn release_registers(&self) {
+        // SAFETY: The caller has a section open.
+        #[cfg(target_arch = "x86_64")]
+        unsafe {
+            c::ecraid_fpu_end();
+        }
     }
 }

@@ -100,13 +100,24 @@ impl Xors {
 
     /// Runs `steps` on every plane.
     pub fn run_steps(&mut self, host: &impl Host, steps: &Steps, slots: &Slots) {
+        self.add_steps(host, steps, slots);
+        self.run(host);
+    }
+
+    /// The same, for results that go to a disk.
+    pub fn run_steps_for_disk(&mut self, host: &impl Host, steps: &Steps, slots: &Slots) {
+        self.add_steps(host, steps, slots);
+        host.xor_for_disk(&self.0);
+        self.0.truncate(0);
+    }
+
+    fn add_steps(&mut self, host: &impl Host, steps: &Steps, slots: &Slots) {
         for index in 0..slots.planes.len() {
             for (target, sources) in steps.iter() {
                 let page = |slot: Slot| slots.page(slot.into(), index);
                 self.add(host, page(target), sources.iter().map(|&source| page(source)));
             }
         }
-        self.run(host);
     }
 }
 

@@ -61,7 +61,7 @@ impl<H: Host> Array<H> {
     pub(super) fn encode(&self, bench: &mut Bench, fresh: bool) {
         let Bench { puts, site, slots, planner, xors, side, .. } = bench;
         let (program, cells) = (planner.program(), side.layout.code.cells());
-        xors.run_steps(&self.host, program.encode(), slots);
+        xors.run_steps_for_disk(&self.host, program.encode(), slots);
         puts.clear();
         if !fresh {
             return program

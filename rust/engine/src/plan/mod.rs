@@ -16,7 +16,7 @@ pub use write::{Basis, WriteShape};
 
 use crate::bits::Bits;
 use crate::code::Code;
-use crate::list::NoMemory;
+use crate::list::{List, NoMemory};
 use fetch::Fetch;
 use solve::Solver;
 
@@ -34,6 +34,8 @@ pub struct Planner {
     solver: Solver,
     /// The two ways to make a write, costed side by side. Reads use the first.
     fetches: [Fetch; 2],
+    /// The order in which to encode a whole stripe's equations.
+    whole_order: List<u8>,
     slots: usize,
 }
 
@@ -45,6 +47,7 @@ impl Planner {
             program: Program::new(code, slots)?,
             solver: Solver::new(code)?,
             fetches: [Fetch::new(code)?, Fetch::new(code)?],
+            whole_order: write::whole_order(code)?,
             slots,
         })
     }

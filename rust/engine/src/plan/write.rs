@@ -3,6 +3,7 @@
 use super::{Decoder, Planner, Steps, Undecodable};
 use crate::bits::{ones, Bits};
 use crate::code::{set_bits, Code, EquationSet, Order};
+use crate::list::{self, List, NoMemory};
 
 /// What a write changes.
 #[derive(Clone, Copy)]
@@ -114,23 +115,31 @@ impl Encoding<'_> {
         work
     }
 
-    fn emit(&self, work: &Work, steps: &mut Steps) {
-        let (sharing, cells) = (self.code.sharing(), self.code.cells());
+    fn emit(&self, work: &Work, whole_order: &[u8], steps: &mut Steps) {
         for sum in ones(work.sums) {
-            self.emit_terms(sharing.sum(sum), steps);
-            steps.store(2 * cells + sum);
+            self.emit_terms(self.code.sharing().sum(sum), steps);
+            steps.store(2 * self.code.cells() + sum);
         }
-        for equation in work.equations.iter() {
-            let parity = self.code.parity_of(equation);
-            if self.method == Method::Modify && self.stored.has(equation) {
-                steps.source(parity);
-            }
-            self.emit_terms(sharing.rest(equation), steps);
-            for sum in ones(sharing.sums_used(equation) & work.sums) {
-                steps.source(2 * cells + sum);
-            }
-            steps.store(cells + parity);
+        let emit = |equation| self.emit_equation(equation, work.sums, steps);
+        if work.equations == EquationSet::below(whole_order.len()) {
+            whole_order.iter().map(|&equation| equation.into()).for_each(emit);
+        } else {
+            work.equations.iter().for_each(emit);
         }
+    }
+
+    #[inline]
+    fn emit_equation(&self, equation: usize, sums: u64, steps: &mut Steps) {
+        let (sharing, cells) = (self.code.sharing(), self.code.cells());
+        let parity = self.code.parity_of(equation);
+        if self.method == Method::Modify && self.stored.has(equation) {
+            steps.source(parity);
+        }
+        self.emit_terms(sharing.rest(equation), steps);
+        for sum in ones(sharing.sums_used(equation) & sums) {
+            steps.source(2 * cells + sum);
+        }
+        steps.store(cells + parity);
     }
 
     #[inline]
@@ -179,6 +188,16 @@ impl Encoding<'_> {
         lost_parities.for_each(|equation| self.stale.insert(equation));
         Self { method: Method::Reconstruct, live_sums: u64::MAX, ..self }
     }
+}
+
+/// Takes the equations row by row, where none needs another's parity. Steps that load data from
+/// memory then alternate with those that find it in the cache, and the two overlap.
+pub(super) fn whole_order(code: &Code) -> Result<List<u8>, NoMemory> {
+    let mut order = list::collect((0..code.equation_count()).map(|equation| equation as u8))?;
+    if !code.equations().flat_map(|(_, sources)| sources).any(|cell| code.is_parity(cell)) {
+        order.sort_unstable_by_key(|&equation| code.place(code.parity_of(equation.into()) as u16));
+    }
+    Ok(order)
 }
 
 impl Planner {
@@ -231,7 +250,7 @@ impl Planner {
         let work = encoding.trace(&mut fetch.wanted);
         fetch.route(encoding.code, decoder)?;
         fetch.emit(encoding.code, decoder, &mut self.program);
-        encoding.emit(&work, &mut self.program.encode);
+        encoding.emit(&work, &self.whole_order, &mut self.program.encode);
         Ok(())
     }
 
@@ -254,7 +273,7 @@ impl Planner {
         // A tie goes to the first way, which takes fewer XORs.
         let (_, encoding, work, fetch) = costed.min_by_key(|way| way.0).ok_or(Undecodable)?;
         fetch.emit(code, decoder, &mut self.program);
-        encoding.emit(&work, &mut self.program.encode);
+        encoding.emit(&work, &self.whole_order, &mut self.program.encode);
         Ok(*encoding)
     }
 }

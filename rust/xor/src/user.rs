@@ -1,0 +1,59 @@
+//! The loops behind a safe interface, for user space, where vector registers are always free.
+
+extern crate std;
+
+use crate::{BadSteps, Machine, Path, Reader, PAGE_BYTES};
+
+/// A loop that this CPU can run.
+#[derive(Clone, Copy, Debug)]
+pub struct Supported(Path);
+
+impl Supported {
+    /// Every one, the fastest first.
+    pub fn all() -> impl Iterator<Item = Self> {
+        let paths = [
+            #[cfg(target_arch = "x86_64")]
+            (Path::Avx512, std::is_x86_feature_detected!("avx512f")),
+            #[cfg(target_arch = "x86_64")]
+            (Path::Avx2, std::is_x86_feature_detected!("avx2")),
+            (Path::Scalar, true),
+        ];
+        paths.into_iter().filter_map(|(path, present)| present.then_some(Self(path)))
+    }
+
+    /// The name that status shows.
+    pub fn name(self) -> &'static str {
+        self.0.name()
+    }
+
+    /// Does [`Path::run`] on the pages of `memory`, which is refused unless 64-byte aligned.
+    pub fn run(self, memory: &mut [u8], steps: &[u32], reader: Reader) -> Result<(), BadSteps> {
+        if memory.as_ptr().addr() % 64 != 0 {
+            return Err(BadSteps);
+        }
+        let flat = Flat { start: memory.as_mut_ptr(), pages: memory.len() / PAGE_BYTES };
+        // SAFETY: `all` found the path on this CPU.
+        unsafe { self.0.run(&flat, steps, reader) }
+    }
+}
+
+/// Pages that follow each other, in memory that is aligned and borrowed for as long as this lives.
+struct Flat {
+    start: *mut u8,
+    pages: usize,
+}
+
+// SAFETY: The addresses are whole pages of the borrowed memory.
+unsafe impl Machine for Flat {
+    #[inline]
+    fn address(&self, page: u32) -> Option<*mut u8> {
+        let page = page as usize;
+        (page < self.pages).then(|| self.start.wrapping_add(page * PAGE_BYTES))
+    }
+
+    unsafe fn take_registers(&self) -> bool {
+        true
+    }
+
+    unsafe fn release_registers(&self) {}
+}
