@@ -12,7 +12,7 @@ use crate::bits::{bit, ones};
 use crate::ensure;
 use crate::error::Result;
 use crate::format::{Entry, SeatState, Trailer};
-use crate::host::{DiskId, Host, IoKind, PageId, PAGE_BYTES};
+use crate::host::{DiskId, Host, IoKind, PageId, MAX_DISKS, PAGE_BYTES};
 use crate::list::{self, List};
 use crate::pages::{self, CHUNK_PAGES, SHEETS, ZERO};
 use crate::sync::Task;
@@ -217,13 +217,14 @@ impl<H: Host> Array<H> {
         scan: &mut Scan,
     ) -> Result<()> {
         let rows = self.view().layouts.current.rows();
+        let zeroed_limit = MAX_ZEROED_PAGES.min(rows.saturating_mul(MAX_DISKS as u64));
+        let listed_limit = zeroed_limit as usize + MAX_DISKS * self.frame.log_pages as usize;
         let mut next =
             trailer_page.checked_sub(trailer.pages.into()).ok_or_else(|| absurd("log"))?;
         for Entry { row, pages, zero } in entries {
             scan.zeroed_pages += if zero { pages.into() } else { 0 };
-            let listed_limit = MAX_ZEROED_PAGES as usize + 64 * self.frame.log_pages as usize;
             if row + u64::from(pages) > rows
-                || scan.zeroed_pages > MAX_ZEROED_PAGES
+                || scan.zeroed_pages > zeroed_limit
                 || scan.pages.len() > listed_limit
             {
                 return Err(absurd("log"));

@@ -61,9 +61,25 @@ pub(crate) async fn probe_with<H: Host>(task: Task<'_, H>, disk: DiskId) -> Resu
     if disk_pages == 0 {
         return Ok(Probe::Unreadable);
     }
-    let front = read_end(task, disk, disk_pages, End::Front).await?;
-    let back = read_end(task, disk, disk_pages, End::Back).await?;
-    Ok(match (front, back) {
+    let (front, written_pages) = read_end(task, disk, disk_pages, End::Front).await?;
+    let (back, _) = read_end(task, disk, disk_pages, End::Back).await?;
+    let old_pages = written_pages.filter(|pages| (1..disk_pages).contains(pages));
+    let Some(old_pages) = old_pages.filter(|_| matches!(back, Probe::Blank | Probe::Damaged))
+    else {
+        return Ok(weigh(front, back));
+    };
+    // The device has grown and left its back area behind, which may hold the newer copy.
+    let has_front = matches!(front, Probe::Member(_));
+    let mut probe = weigh(front, read_end(task, disk, old_pages, End::Back).await?.0);
+    if let Probe::Member(found) = &mut probe {
+        found.good_ends = [has_front, false];
+        found.older_end = if has_front { End::Back } else { End::Front };
+    }
+    Ok(probe)
+}
+
+fn weigh(front: Probe, back: Probe) -> Probe {
+    match (front, back) {
         (Probe::Newer(version), _) | (_, Probe::Newer(version)) => Probe::Newer(version),
         (Probe::Member(front), Probe::Member(back)) => {
             let (first, second) = (front.header, back.header);
@@ -75,28 +91,38 @@ pub(crate) async fn probe_with<H: Host>(task: Task<'_, H>, disk: DiskId) -> Resu
         (Probe::Damaged, _) | (_, Probe::Damaged) => Probe::Damaged,
         (Probe::Blank, Probe::Blank) => Probe::Blank,
         _ => Probe::Unreadable,
-    })
+    }
 }
 
+/// What `end` holds, and the size that its header gives the device.
 async fn read_end<H: Host>(
     task: Task<'_, H>,
     disk: DiskId,
     disk_pages: u64,
     end: End,
-) -> Result<Probe> {
+) -> Result<(Probe, Option<u64>)> {
     task.start(disk, IoKind::Read, end.header_page(disk_pages), pages::first(&SHEETS, 1));
     if task.failures().await != 0 {
-        return Ok(Probe::Unreadable);
+        return Ok((Probe::Unreadable, None));
     }
-    let header = match loaded_header(task.host) {
-        Ok(header) if end == End::Back && header.disk_pages != disk_pages => {
-            return Ok(Probe::Blank)
+    Ok(match loaded_header(task.host) {
+        Ok(header) if end == End::Back && header.disk_pages != disk_pages => (Probe::Blank, None),
+        Ok(header) => {
+            (read_body(task, disk, disk_pages, end, header).await?, Some(header.disk_pages))
         }
-        Ok(header) => header,
-        Err(HeaderError::Blank) => return Ok(Probe::Blank),
-        Err(HeaderError::Damaged) => return Ok(Probe::Damaged),
-        Err(HeaderError::Newer(version)) => return Ok(Probe::Newer(version)),
-    };
+        Err(HeaderError::Blank) => (Probe::Blank, None),
+        Err(HeaderError::Damaged) => (Probe::Damaged, None),
+        Err(HeaderError::Newer(version)) => (Probe::Newer(version), None),
+    })
+}
+
+async fn read_body<H: Host>(
+    task: Task<'_, H>,
+    disk: DiskId,
+    disk_pages: u64,
+    end: End,
+    header: Header,
+) -> Result<Probe> {
     let mut at = end.body_page(disk_pages, header.area_pages);
     let body_pages = u64::from(header.body_bytes).div_ceil(PAGE_BYTES as u64);
     if body_pages > Frame::MAX_BODY_PAGES || at + body_pages > disk_pages {
