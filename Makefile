@@ -1,7 +1,7 @@
 # make                 the module and the tool, in build/; sets up what is missing
 # make KDIR=DIR        the same against a prepared 7.3 kernel tree, with the host's own tools
 # make module | tool   one of the two; PROFILE=release for the tool's release build
-# make lint | test | demo | bench | deb | clean
+# make lint | test | simulate | demo | bench | deb | clean
 
 PROFILE ?= dev
 MODULE_DIR ?= build/module
@@ -56,6 +56,12 @@ demo:
 
 test:
 	@scripts/test
+
+# Runs seeds from SEED on for SECONDS; with only SEED, replays it. TRACE=1 or 2 prints what happens.
+.PHONY: simulate
+simulate:
+	$(CARGO) run --release -p ecraid-sim -- --seconds $(or $(SECONDS),$(if $(SEED),0,60)) \
+		$(if $(SEED),--seed $(SEED)) $(if $(TRACE),--trace $(TRACE))
 
 .PHONY: deb test-install test-debug
 deb:

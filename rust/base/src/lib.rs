@@ -16,12 +16,34 @@ pub struct NoMemory;
 thread_local! {
     static ALLOWANCE: Cell<Option<u64>> = const { Cell::new(None) };
     static LARGEST: Cell<usize> = const { Cell::new(0) };
+    static PREEMPTION: Cell<Option<Preemption>> = const { Cell::new(None) };
     static LOCKED: Cell<bool> = const { Cell::new(false) };
 }
 
 /// Lets this thread make `count` more allocations and fails all later ones; `None` lifts the limit.
-pub fn limit_allocations(count: Option<u64>) {
-    ALLOWANCE.set(count);
+/// Gives the limit before.
+pub fn limit_allocations(count: Option<u64>) -> Option<u64> {
+    ALLOWANCE.replace(count)
+}
+
+/// So many uses of locks and words from now on, this thread first calls this function.
+pub type Preemption = (u32, fn());
+
+/// Lets a simulator run other work in the middle of this thread's, as another CPU could.
+pub fn plan_preemption(preemption: Option<Preemption>) {
+    PREEMPTION.set(preemption);
+}
+
+#[inline]
+fn allow_preemption() {
+    match PREEMPTION.get().filter(|_| !LOCKED.get()) {
+        Some((0, action)) => {
+            PREEMPTION.set(None);
+            action();
+        }
+        Some((left, action)) => PREEMPTION.set(Some((left - 1, action))),
+        None => {}
+    }
 }
 
 /// The most bytes that one list of this thread has asked for since the last call.
@@ -185,9 +207,11 @@ impl<T> Lock<T> {
 
     /// Runs `action` with the lock held.
     pub fn with<R>(&self, action: impl FnOnce(&mut T) -> R) -> R {
+        allow_preemption();
         assert!(!LOCKED.replace(true), "nested spin locks");
         let result = action(&mut self.0.lock().unwrap_or_else(PoisonError::into_inner));
         LOCKED.set(false);
+        allow_preemption();
         result
     }
 }
@@ -203,16 +227,19 @@ impl Word {
 
     /// The value.
     pub fn get(&self) -> u64 {
+        allow_preemption();
         self.0.load(Ordering::Acquire)
     }
 
     /// Replaces the value.
     pub fn set(&self, value: u64) {
+        allow_preemption();
         self.0.store(value, Ordering::Release);
     }
 
     /// Adds with wrap-around, fully ordered, and returns the value before.
     pub fn add(&self, amount: u64) -> u64 {
+        allow_preemption();
         self.0.fetch_add(amount, Ordering::SeqCst)
     }
 }

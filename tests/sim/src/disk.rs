@@ -2,6 +2,7 @@
 
 use crate::content::{garbage, NumberMap, Page};
 use crate::random::Random;
+use ecraid_engine::format::Frame;
 use ecraid_engine::host::{PAGE_BYTES, PAGE_SECTORS};
 use std::collections::BTreeMap;
 use std::ops::Range;
@@ -111,6 +112,12 @@ impl Disk {
             }
         }
         self.unflushed.clear();
+    }
+
+    /// Where an array that was made on disks of this size has its log.
+    pub(crate) fn log_pages(&self) -> Range<u64> {
+        let frame = Frame::new(self.pages, self.logical_block_bytes);
+        frame.area_pages.into()..frame.data_page()
     }
 
     pub(crate) fn is_readable(&self, pages: Range<u64>) -> bool {

@@ -4,6 +4,7 @@
 #![forbid(unsafe_code)]
 
 pub mod content;
+mod cpus;
 pub mod disk;
 mod host;
 mod machine;

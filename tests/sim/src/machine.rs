@@ -1,38 +1,26 @@
-//! The computer: runs the engine's tasks and the disks' I/O in random order, one step at a time.
+//! The computer, as a test sees it: it opens an array, commands it, uses it and crashes.
 
 use crate::content::Tag;
+use crate::cpus::{Answer, Cpus};
 use crate::disk::Disk;
 use crate::host::{Piece, SimHost};
-use crate::world::{Owner, Volatile, World};
-use ecraid_base::limit_allocations;
-use ecraid_engine::array::{Array, Route};
+use crate::world::{Volatile, World};
+use ecraid_engine::array::Array;
 use ecraid_engine::bits::bit;
 use ecraid_engine::control::{Message, Setup, Status, TableLine};
 use ecraid_engine::error::Result;
-use ecraid_engine::host::{DiskId, DiskMask, Extent, IoKind, RequestKind, TaskId, Ticket};
-use ecraid_engine::host::{CALLER, TASKS};
+use ecraid_engine::host::{DiskId, DiskMask, Extent, RequestKind, TaskId, Ticket, CALLER};
 use std::collections::BTreeMap;
 use std::future::Future;
-use std::pin::Pin;
+use std::rc::Rc;
 use std::sync::{Arc, MutexGuard};
-use std::task::{Context, Poll, Waker};
 
 /// Work that takes more steps than this is a livelock.
 const MAX_STEPS: u64 = 20_000_000;
 /// No request has a reason to wait this long for a timer.
 const MAX_IDLE_MS: u64 = 100;
-/// The task that runs the jobs. No other but the caller gets any memory.
-const FOREMAN: TaskId = 4;
 /// What a read's buffer holds before it is filled.
 const UNFILLED: Tag = 0xdead_beef_dead_beef;
-
-type Work<T> = Pin<Box<dyn Future<Output = T>>>;
-
-enum Answer {
-    Opened(Box<Array<SimHost>>),
-    Text(String),
-    Closed,
-}
 
 /// A user's request that has ended.
 pub struct Ended {
@@ -42,46 +30,31 @@ pub struct Ended {
     pub failed: bool,
 }
 
-enum Choice {
-    Task(TaskId),
-    Flight(usize),
-}
-
 pub struct Machine {
-    host: SimHost,
-    array: Option<Arc<Array<SimHost>>>,
-    tasks: Vec<Option<Work<()>>>,
-    call: Option<Work<Result<Answer>>>,
+    cpus: Rc<Cpus>,
+    is_calling: bool,
     answer: Option<Result<String>>,
-    /// Requests in flight, and how many pieces of each are.
-    requests: BTreeMap<u64, (Ended, usize)>,
+    /// Requests in flight, and how many sectors of each are.
+    requests: BTreeMap<u64, (Ended, u32)>,
     next_request: u64,
     ended: Vec<Ended>,
-    /// The disk and the task that seldom get their turn.
-    slow: (DiskId, TaskId),
-    /// If set, the caller and the jobs get only a few allocations in each step.
-    pub is_short_of_memory: bool,
 }
 
 impl Machine {
     pub fn new(seed: u64) -> Self {
         Self {
-            host: SimHost::new(World::new(seed)),
-            array: None,
-            tasks: Vec::new(),
-            call: None,
+            cpus: Rc::new(Cpus::new(SimHost::new(World::new(seed)))),
+            is_calling: false,
             answer: None,
             requests: BTreeMap::new(),
             next_request: 0,
             ended: Vec::new(),
-            slow: (DiskId::MAX, TaskId::MAX),
-            is_short_of_memory: false,
         }
     }
 
     /// The guard must be gone before any other call.
     pub fn world(&self) -> MutexGuard<'_, World> {
-        self.host.world()
+        self.cpus.host.world()
     }
 
     /// Installs a disk full of garbage. Its name is `d` and its number.
@@ -94,22 +67,27 @@ impl Machine {
 
     /// Holds back one disk's I/O and one task, which makes long races likely.
     pub fn slow_down(&mut self, disk: DiskId, task: TaskId) {
-        self.slow = (disk, task);
+        self.cpus.slow.set((disk, task));
     }
 
-    pub fn is_running(&self) -> bool {
-        self.array.is_some()
+    /// While set, work is also interleaved within steps, which makes them larger.
+    pub fn set_preemptive(&mut self, preempts: bool) {
+        self.cpus.preempts.set(preempts);
+    }
+
+    /// While set, the caller and the jobs get only a few allocations in each step.
+    pub fn set_short_of_memory(&mut self, is_short: bool) {
+        self.cpus.is_short_of_memory.set(is_short);
     }
 
     /// Whether an open, a command or a close is under way.
     pub fn is_calling(&self) -> bool {
-        self.call.is_some()
+        self.is_calling
     }
 
     /// Whether only a timer or a user can make anything happen.
     pub fn is_idle(&self) -> bool {
-        let world = self.world();
-        world.volatile.awake.is_empty() && world.volatile.flights.is_empty()
+        self.cpus.is_idle()
     }
 
     pub fn status(&self) -> Status {
@@ -121,8 +99,8 @@ impl Machine {
         self.array().disks()
     }
 
-    fn array(&self) -> &Arc<Array<SimHost>> {
-        self.array.as_ref().expect("the array is not running")
+    fn array(&self) -> Arc<Array<SimHost>> {
+        self.cpus.array().expect("the array is not running")
     }
 
     /// Begins to open the array that a table line names.
@@ -131,7 +109,7 @@ impl Machine {
         match self.parse_table(line) {
             Ok((disks, mut setup)) => {
                 setup.read_only = read_only;
-                let host = self.host.clone();
+                let host = self.cpus.host.clone();
                 self.world().volatile =
                     Volatile { open_disks: disks, read_only, ..Volatile::default() };
                 self.begin_call(async move {
@@ -149,7 +127,7 @@ impl Machine {
         let message = Message::parse(&words, &mut |name| {
             self.find_disk(name).inspect(|&disk| self.world().volatile.open_disks |= bit(disk))
         });
-        let array = self.array().clone();
+        let array = self.array();
         self.begin_call(async move {
             let mut text = String::new();
             array.command(message?, &mut text).await?;
@@ -160,7 +138,7 @@ impl Machine {
     pub fn begin_close(&mut self) {
         assert!(self.requests.is_empty(), "close with requests in flight");
         self.world().trace(1, format_args!("close"));
-        let array = self.array().clone();
+        let array = self.array();
         self.begin_call(async move {
             array.close().await;
             Ok(Answer::Closed)
@@ -201,53 +179,26 @@ impl Machine {
     }
 
     fn halt(&mut self) {
-        (self.call, self.answer, self.array) = (None, None, None);
-        self.tasks.clear();
+        self.cpus.halt();
+        (self.is_calling, self.answer) = (false, None);
         self.requests.clear();
         self.ended.clear();
         self.world().volatile = Volatile::default();
     }
 
-    /// Starts a request, in pieces as the kernel does, and gives its number. Only a write has `data`.
+    /// Starts a request, and gives its number. Only a write has `data`.
     pub fn issue(&mut self, extent: Extent, mut data: Vec<Tag>) -> u64 {
-        let (number, array) = (self.next_request, self.array().clone());
+        let number = self.next_request;
         self.next_request += 1;
         self.world().trace(1, format_args!("request {number}: {extent:?}"));
         if extent.kind == RequestKind::Read {
             data = vec![UNFILLED; extent.sectors as usize];
         }
-        let (mut done, mut pieces) = (0, 0);
-        while pieces == 0 || done < extent.sectors {
-            let sector = extent.sector + u64::from(done);
-            let rest = Extent { sector, sectors: extent.sectors - done, ..extent };
-            let rest_data = data.get(done as usize..).unwrap_or_default();
-            done += without_memory(|| self.offer(&array, number, rest, rest_data));
-            pieces += 1;
-        }
-        self.requests.insert(number, (Ended { number, extent, data, failed: false }, pieces));
-        self.collect();
+        let ticket = Ticket::default();
+        self.cpus.offer(Piece { request: number, extent, ticket, data: data.clone() });
+        let request = Ended { number, extent, data, failed: false };
+        self.requests.insert(number, (request, extent.sectors));
         number
-    }
-
-    /// Gives the engine as much of `rest` as it takes, and tells how much that is.
-    fn offer(&self, array: &Array<SimHost>, request: u64, rest: Extent, data: &[Tag]) -> u32 {
-        let piece = |sectors: u32, ticket| {
-            assert!(sectors <= rest.sectors && (sectors > 0 || rest.kind == RequestKind::Flush));
-            let data = data.get(..sectors as usize).unwrap_or_default().to_vec();
-            Piece { request, extent: Extent { sectors, ..rest }, ticket, data }
-        };
-        match array.admit(rest) {
-            Route::Direct { disk, sector, sectors, pass } => {
-                let owner = Owner::Direct(piece(sectors, Ticket::default()), pass);
-                self.world().launch(disk, IoKind::Read, sector..sector + u64::from(sectors), owner);
-                sectors
-            }
-            Route::Queued { sectors, ticket } => {
-                let sectors = if self.world().random.one_in(32) { rest.sectors } else { sectors };
-                array.submit(piece(sectors, ticket));
-                sectors
-            }
-        }
     }
 
     pub fn requests_in_flight(&self) -> usize {
@@ -280,37 +231,19 @@ impl Machine {
         });
     }
 
-    /// Polls a task, moves an I/O on or waits for a timer. False if there is none of these.
+    /// Does one bit of work, or waits for a timer. False if there is neither.
     pub fn step(&mut self) -> bool {
-        match self.choose() {
-            Some(Choice::Task(task)) => self.poll(task),
-            Some(Choice::Flight(index)) => self.advance(index),
-            None => return self.sleep(),
+        if !self.cpus.step() {
+            return self.sleep();
         }
         self.collect();
+        if let Some(answer) = self.cpus.answer.take() {
+            self.end_call(answer);
+        }
+        if !self.is_calling && std::mem::take(&mut self.world().volatile.has_event) {
+            self.close_unheld_disks();
+        }
         true
-    }
-
-    fn choose(&self) -> Option<Choice> {
-        let world = &mut *self.world();
-        if world.random.one_in(16) {
-            let delay_ms = if world.random.one_in(100) { world.random.spread(8000) } else { 1 };
-            world.pass_time(delay_ms);
-        }
-        let Volatile { awake, flights, tasks, .. } = &mut world.volatile;
-        let count = Some(awake.len() + flights.len()).filter(|&count| count > 0)?;
-        let is_slow = |&index: &usize| match awake.get(index) {
-            Some(&task) => task == self.slow.1,
-            None => flights[index - awake.len()].disk == self.slow.0,
-        };
-        let prompt = (0..12).map(|_| world.random.index(count)).find(|index| !is_slow(index));
-        let index = prompt.unwrap_or_else(|| world.random.index(count));
-        if index >= awake.len() {
-            return Some(Choice::Flight(index - awake.len()));
-        }
-        let task = awake.swap_remove(index);
-        tasks[usize::from(task)].is_awake = false;
-        Some(Choice::Task(task))
     }
 
     fn sleep(&mut self) -> bool {
@@ -320,58 +253,24 @@ impl Machine {
             let extent = request.extent;
             assert!(delay_ms.is_some_and(|ms| ms <= MAX_IDLE_MS), "deadlock: {extent:?} hangs");
         }
-        assert!(delay_ms.is_some() || self.call.is_none(), "deadlock: a call hangs");
+        assert!(delay_ms.is_some() || !self.is_calling(), "deadlock: a call hangs");
         delay_ms.map(|delay_ms| world.pass_time(delay_ms)).is_some()
     }
 
-    fn advance(&mut self, index: usize) {
-        let Some((piece, pass, succeeded)) = self.world().advance(index) else { return };
-        without_memory(|| self.array().direct_done(pass));
-        if succeeded {
-            self.world().volatile.completed.push((piece, Ok(())));
-        } else {
-            without_memory(|| self.array().submit(piece));
-        }
-    }
-
-    fn poll(&mut self, task: TaskId) {
-        let context = &mut Context::from_waker(Waker::noop());
-        let allowance = match task {
-            CALLER | FOREMAN => {
-                self.is_short_of_memory.then(|| self.world().random.spread(4000) - 1)
-            }
-            _ => Some(0),
-        };
-        limit_allocations(allowance);
-        let call = self.call.as_mut().filter(|_| task == CALLER);
-        let answer = call.map(|call| call.as_mut().poll(context));
-        if let Some(slot) = self.tasks.get_mut(usize::from(task)) {
-            slot.take_if(|work| work.as_mut().poll(context).is_ready());
-        }
-        limit_allocations(None);
-        if let Some(Poll::Ready(answer)) = answer {
-            self.end_call(answer);
-        }
-        let has_event = std::mem::take(&mut self.world().volatile.has_event);
-        if has_event && self.call.is_none() {
-            self.close_unheld_disks();
-        }
-    }
-
     fn begin_call(&mut self, call: impl Future<Output = Result<Answer>> + 'static) {
-        assert!(self.call.replace(Box::pin(call)).is_none(), "two calls at once");
-        self.answer = None;
-        self.world().wake(CALLER);
+        assert!(!self.is_calling, "two calls at once");
+        (self.is_calling, self.answer) = (true, None);
+        self.cpus.call(call);
     }
 
     fn end_call(&mut self, answer: Result<Answer>) {
-        self.call = None;
+        self.is_calling = false;
         let flights = self.world().volatile.tasks[usize::from(CALLER)].flights;
         assert_eq!(flights, 0, "a call ended with I/O under way");
         let answer = answer.map(|answer| match answer {
             Answer::Text(text) => text,
             Answer::Opened(array) => {
-                self.spawn_tasks(array.into());
+                self.cpus.spawn_tasks(array.into());
                 String::new()
             }
             Answer::Closed => {
@@ -388,19 +287,9 @@ impl Machine {
         self.close_unheld_disks();
     }
 
-    fn spawn_tasks(&mut self, array: Arc<Array<SimHost>>) {
-        self.tasks = vec![];
-        self.tasks.push(None);
-        for task in 1..TASKS as TaskId {
-            let array = array.clone();
-            self.tasks.push(Some(Box::pin(async move { array.task(task).await })));
-            self.world().wake(task);
-        }
-        self.array = Some(array);
-    }
-
+    /// As the kernel does after each event and each message.
     fn close_unheld_disks(&self) {
-        let held = self.array.as_ref().map_or(0, |array| array.disks());
+        let held = self.cpus.array().map_or(0, |array| array.disks());
         let volatile = &mut self.world().volatile;
         volatile.open_disks &= held;
         if let Some(flight) = volatile.flights.iter().find(|flight| held & bit(flight.disk) == 0) {
@@ -411,14 +300,14 @@ impl Machine {
     fn collect(&mut self) {
         let completed = std::mem::take(&mut self.world().volatile.completed);
         for (piece, outcome) in completed {
-            let (request, pieces) = self.requests.get_mut(&piece.request).expect("a request");
+            let (request, left_sectors) = self.requests.get_mut(&piece.request).expect("a request");
             request.failed |= outcome.is_err();
             if request.extent.kind == RequestKind::Read {
                 let first = (piece.extent.sector - request.extent.sector) as usize;
                 request.data[first..][..piece.data.len()].copy_from_slice(&piece.data);
             }
-            *pieces -= 1;
-            if *pieces == 0 {
+            *left_sectors -= piece.extent.sectors;
+            if *left_sectors == 0 {
                 let (request, _) = self.requests.remove(&piece.request).expect("a request");
                 let how = if request.failed { "fails" } else { "ends" };
                 self.world().trace(1, format_args!("request {} {how}", request.number));
@@ -439,22 +328,6 @@ impl Machine {
         let disk = number.filter(|&disk| usize::from(disk) < self.world().disks.len());
         disk.ok_or_else(|| ecraid_engine::error!(Invalid, "no such device", "{name}"))
     }
-}
-
-impl Drop for Machine {
-    fn drop(&mut self) {
-        if std::thread::panicking() {
-            // The tasks' destructors take locks that the panic may have left held.
-            std::mem::forget((self.call.take(), std::mem::take(&mut self.tasks)));
-        }
-    }
-}
-
-fn without_memory<T>(action: impl FnOnce() -> T) -> T {
-    limit_allocations(Some(0));
-    let result = action();
-    limit_allocations(None);
-    result
 }
 
 /// A table line, after the target's name.

@@ -16,7 +16,7 @@ use std::ops::Range;
 pub enum Sabotage {
     /// Flushes do nothing.
     DropFlushes,
-    /// Durable writes are plain ones.
+    /// Durable writes to the log are plain ones.
     DropFua,
     /// A crash wipes the log, so that nothing is replayed.
     LoseLog,
@@ -267,7 +267,10 @@ impl World {
         match (flight.kind, self.sabotage) {
             (IoKind::Read, _) | (IoKind::Flush, Some(Sabotage::DropFlushes)) => {}
             (IoKind::Flush, _) => disk.flush(flight.number),
-            (IoKind::Write | IoKind::Discard, _) | (_, Some(Sabotage::DropFua)) => {
+            (_, Some(Sabotage::DropFua)) if disk.log_pages().contains(&flight.pages().start) => {
+                disk.end_write(flight.number, flight.pages(), self.next_io);
+            }
+            (IoKind::Write | IoKind::Discard, _) => {
                 disk.end_write(flight.number, flight.pages(), self.next_io);
             }
             (IoKind::WriteDurable, _) => disk.harden(flight.number, flight.pages()),

@@ -54,9 +54,11 @@ impl Run {
     pub(super) fn judge_answer(&mut self, answer: Result<String>) {
         let line = std::mem::take(&mut self.command);
         let Err(error) = answer else {
-            let verbs = ["add", "fail", "remove", "replace", "reshape"];
-            let verb = verbs.into_iter().find(|verb| line.starts_with(verb));
-            return self.count(verb.unwrap_or("other commands"));
+            let events = ["add commands", "fail commands", "replace commands", "reshape commands"];
+            let event = events
+                .into_iter()
+                .find(|event| line.starts_with(event.trim_end_matches("commands")));
+            return self.count(event.unwrap_or("other commands"));
         };
         let is_excused = match error.cause {
             Cause::Invalid | Cause::Busy | Cause::NoMemory => true,
@@ -158,7 +160,7 @@ impl Run {
         let (mut added, mut kept) = (0, members(status, |state| state == MemberState::Active));
         let (adds, removes) =
             self.random.pick(&[(0, 0), (1, 0), (1, 0), (2, 0), (0, 1), (0, 2), (1, 1)]);
-        for _ in 0..adds.min(MAX_COLUMNS - status.disks) {
+        for _ in 0..adds.min(MAX_COLUMNS.saturating_sub(status.disks)) {
             added |= bit(self.unused_disk(added)?);
         }
         ones(added).for_each(|disk| line += &format!(" add d{disk}"));

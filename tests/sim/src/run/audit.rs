@@ -26,7 +26,7 @@ impl Run {
 
     /// Mends everything, lets the jobs end, and checks all data and parity.
     pub(super) fn audit(&mut self) {
-        self.machine.is_short_of_memory = false;
+        self.machine.set_short_of_memory(false);
         self.drain();
         self.mend_all();
         self.check_lost_ranges();

@@ -230,7 +230,7 @@ impl Run {
         if self.has_outage {
             return self.restore_all();
         }
-        for _ in 0..self.random.pick(&[0, 0, 0, 1, 8]) {
+        for _ in 0..self.random.pick(&[0, 0, 0, 0, 0, 1, 1, 8]) {
             let disk = self.random.pick_bit(self.attached);
             let Some(disk) = disk.filter(|&disk| self.ledger.afford(disk)) else { continue };
             if is_fragile || !self.random.one_in(4) {

@@ -15,7 +15,7 @@ use ecraid_engine::bits::{bit, ones};
 use ecraid_engine::code::Family;
 use ecraid_engine::control::Health;
 use ecraid_engine::error::Cause;
-use ecraid_engine::format::Frame;
+use ecraid_engine::format::JobKind;
 use ecraid_engine::host::{DiskId, DiskMask};
 use faults::Ledger;
 use std::collections::BTreeMap;
@@ -25,7 +25,7 @@ use users::Users;
 /// How often the array of one seed is started.
 const BOOTS: usize = 24;
 /// The disks of the machine, in use or not.
-const DISKS: DiskId = 20;
+const DISKS: DiskId = 40;
 const MEMBER_BYTES: u64 = 8 << 20;
 
 #[derive(Clone, Copy, Default)]
@@ -145,6 +145,12 @@ impl Run {
         self.create();
         for _ in 1..BOOTS {
             self.work();
+            self.count(match self.machine.status().job.map(|job| job.kind) {
+                Some(JobKind::Rebuild | JobKind::Replace) => "runs cut short in a rebuild",
+                Some(JobKind::Reshape) => "runs cut short in a reshape",
+                Some(JobKind::Resync | JobKind::Scrub) => "runs cut short in a resync or scrub",
+                None => "runs cut short with no job",
+            });
             match self.random.below(16) {
                 0 | 1 => self.stop(),
                 2 => self.suffer_outage(),
@@ -184,21 +190,18 @@ impl Run {
             self.renew(disk);
         }
         loop {
-            let most = self.random.pick(&[7, 9, 13]);
+            let most = if self.random.one_in(30) { 34 } else { self.random.pick(&[7, 9, 13]) };
             self.attached = bit(self.random.within(3..most) as usize) - 1;
             let code = self.code_options(self.family);
+            let element = match self.random.one_in(2) {
+                true => format!("element_size {}k", self.random.pick(&[4, 8, 8, 32, 64, 256])),
+                false => String::new(),
+            };
             let options = format!(
-                "create memory {} order {} consistency {} {} {code}",
+                "create memory {} order {} consistency {} {element} {code}",
                 self.memory,
                 self.random.pick(&["strip", "row"]),
                 self.random.pick(&["journal", "journal", "bitmap"]),
-                self.random.pick(&[
-                    "",
-                    "",
-                    "element_size 4k",
-                    "element_size 8k",
-                    "element_size 32k"
-                ]),
             );
             match self.machine.open(&table_line(self.family.name(), &options, self.attached)) {
                 Ok(()) => return self.take_stock(),
@@ -211,16 +214,17 @@ impl Run {
     fn work(&mut self) {
         let (disk, task) = (self.random.below(16) as u8, self.random.below(24) as u8);
         self.machine.slow_down(disk, task);
+        self.machine.set_preemptive(!self.random.one_in(4));
         self.users.change_habits(&mut self.random);
-        let calm_steps = self.random.pick(&[60, 200, 600, 2000]);
-        let mut steps = self.random.spread(100) * 100 + self.random.below(100);
+        let calm_steps = self.random.pick(&[10, 20, 40, 100]);
+        let mut steps = self.random.spread(40) * 100 + self.random.below(100);
         while steps > 0 {
             steps -= 1;
             self.use_array();
             if self.random.one_in(calm_steps) {
                 self.meddle();
-                if self.random.one_in(6) {
-                    steps = steps.min(self.random.spread(600));
+                if self.random.one_in(12) {
+                    steps = steps.min(self.random.spread(300));
                 }
             }
             self.step();
@@ -230,8 +234,8 @@ impl Run {
     fn meddle(&mut self) {
         self.check_progress();
         match self.random.below(16) {
-            0..=3 => self.hurt(),
-            4 => self.machine.is_short_of_memory ^= true,
+            0 => self.hurt(),
+            1 => self.machine.set_short_of_memory(self.random.one_in(4)),
             _ if self.machine.is_calling() => {}
             _ => self.administer(),
         }
@@ -264,7 +268,7 @@ impl Run {
         let has_failed = self.machine.status().health == Health::Failed;
         assert!(!has_failed || self.has_outage, "the array failed within its tolerance");
         self.machine.begin_close();
-        if self.random.one_in(3) && !self.finishes_within(300) {
+        if self.random.one_in(3) && !self.finishes_within(200) {
             self.count("crashes in a stop");
             return self.crash();
         }
@@ -297,9 +301,8 @@ impl Run {
         *self.tally.crashes.entry(self.family.name()).or_default() += 1;
         let mut world = self.machine.world();
         if world.sabotage == Some(Sabotage::LoseLog) {
-            let frame = Frame::new(MEMBER_BYTES >> 12, 512);
             for disk in &mut world.disks {
-                (frame.area_pages.into()..frame.data_page()).for_each(|at| disk.poke(at, [0; 8]));
+                disk.log_pages().for_each(|at| disk.poke(at, [0; 8]));
             }
         }
     }
@@ -309,7 +312,9 @@ impl Run {
         self.read_only = read_only;
         loop {
             self.shuffle_members();
-            self.machine.is_short_of_memory = self.random.one_in(10);
+            self.machine.set_preemptive(false);
+            let is_short_of_memory = self.random.one_in(10);
+            self.machine.set_short_of_memory(is_short_of_memory);
             let left_out = self.pulled() & self.random.word();
             let options = format!("memory {}", self.memory);
             let line = table_line(self.family.name(), &options, self.attached & !left_out);
@@ -322,7 +327,7 @@ impl Run {
             }
             let Err(error) = self.machine.await_answer() else { break };
             match error.summary {
-                _ if error.cause == Cause::NoMemory && self.machine.is_short_of_memory => {
+                _ if error.cause == Cause::NoMemory && is_short_of_memory => {
                     self.count("starts without memory");
                 }
                 "the array is dirty and degraded" if self.may_be_torn() => {
@@ -335,7 +340,7 @@ impl Run {
                 _ => panic!("the array does not start: {error}"),
             }
         }
-        self.machine.is_short_of_memory = false;
+        self.machine.set_short_of_memory(false);
         self.count(if read_only { "read-only starts" } else { "starts" });
         self.has_outage &= read_only;
         self.take_stock();

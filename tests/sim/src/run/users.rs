@@ -41,7 +41,7 @@ impl Users {
 
     pub fn change_habits(&mut self, random: &mut Random) {
         self.depth = random.spread(32) as usize;
-        self.pause_steps = random.pick(&[2, 10, 50, 1000]);
+        self.pause_steps = random.pick(&[1, 4, 15, 300]);
         self.flush_rarity = random.pick(&[3, 10, 100]);
         self.stream_rarity = random.pick(&[1, 2, 20, 20]);
     }
@@ -105,7 +105,6 @@ impl Run {
         let data: Vec<_> = (0..count).map(|_| self.random.word()).collect();
         let number = self.machine.issue(extent, data.clone());
         self.model.begin(number, extent, &data);
-        self.end_requests();
     }
 
     pub(super) fn end_requests(&mut self) {

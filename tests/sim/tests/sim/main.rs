@@ -1,0 +1,8 @@
+//! The engine on simulated disks: random lives, directed scenarios and fuzzing.
+
+mod fuzz;
+mod lives;
+mod membership;
+mod rebuild;
+mod reshape;
+mod rig;

@@ -1,0 +1,98 @@
+//! What reshapes cost, and crashes at their edges.
+
+use crate::rig::{Rig, DEFAULT_CODE, MIB};
+use ecraid_engine::bits::bit;
+use ecraid_engine::control::Health;
+
+fn field(json: &str, name: &str) -> f64 {
+    let (_, rest) = json.split_once(&format!("\"{name}\":")).unwrap();
+    rest.split([',', '}']).next().unwrap().parse().unwrap()
+}
+
+fn growth(rig: &Rig, added: u8) -> String {
+    (0..added).map(|_| format!(" add d{}", rig.new_disk())).collect()
+}
+
+/// All sectors read and written over the old capacity. The dry run must have come within 10%.
+fn cost(mut rig: Rig, added: u8, options: &str) -> f64 {
+    let line = format!("reshape{} {options}", growth(&rig, added));
+    let (estimate, old_bytes) = (rig.command(&format!("{line} dry_run")), rig.status().size_bytes);
+    rig.take_traffic();
+    rig.run(&line);
+    let traffic = rig.take_traffic();
+    let read = traffic.iter().map(|disk| disk.read_sectors * 512).sum::<u64>() as f64;
+    let written = traffic.iter().map(|disk| disk.written_sectors * 512).sum::<u64>() as f64;
+    let cost = (read + written) / old_bytes as f64;
+    println!("{} on {}, {line}: {cost:.3}", rig.code, rig.all.count_ones());
+    for (name, bytes) in [("read_bytes", read), ("written_bytes", written)] {
+        let error = field(&estimate, name) / bytes - 1.0;
+        assert!(error.abs() <= 0.1, "{line}: {name} is {bytes}, against {estimate}");
+    }
+    assert_eq!(field(&estimate, "new_size_bytes"), rig.status().size_bytes as f64);
+    rig.audit();
+    cost
+}
+
+fn full(code: &'static str, disks: u8) -> Rig {
+    Rig::new(1, code, "", disks, 64 * MIB).filled()
+}
+
+#[test]
+fn minimal_growth_of_the_default_array_is_cheap() {
+    for (disks, added, most) in [(6, 1, 0.75), (6, 2, 1.35), (8, 1, 0.52)] {
+        assert!(cost(full(DEFAULT_CODE, disks), added, "") <= most);
+    }
+}
+
+#[test]
+fn other_growth_costs_less_than_md() {
+    let steps = [
+        (DEFAULT_CODE, 6, 1, "strategy restripe", 3.25),
+        (DEFAULT_CODE, 8, 1, "strategy restripe", 2.83),
+        ("rdp", 6, 2, "", 3.5),
+        ("pcode", 6, 1, "", 3.25),
+        ("hcode", 6, 2, "", 3.5),
+        ("scode", 6, 1, "", 3.25),
+    ];
+    for (code, disks, added, options, md) in steps {
+        assert!(cost(full(code, disks), added, options) < md);
+    }
+}
+
+#[test]
+fn dry_runs_of_other_changes_come_true() {
+    cost(full("crs", 5), 1, "parity 3");
+    cost(full("rdp", 6), 1, "code xcode");
+    cost(full(DEFAULT_CODE, 6), 0, "remove d1 size 150m");
+}
+
+#[test]
+fn unwritten_space_costs_nothing() {
+    for strategy in ["minimal", "restripe"] {
+        let mut rig = Rig::new(1, DEFAULT_CODE, "", 6, 4096 * MIB);
+        rig.write(0..100);
+        let line = format!("reshape{} strategy {strategy}", growth(&rig, 1));
+        rig.take_traffic();
+        rig.run(&line);
+        let traffic = rig.take_traffic();
+        let sectors: u64 = traffic.iter().map(|one| one.read_sectors + one.written_sectors).sum();
+        assert!(sectors * 512 < 8 * MIB, "{strategy}: {sectors} sectors");
+        rig.check_range(0..10_000);
+    }
+}
+
+#[test]
+fn a_crash_while_a_reshape_takes_in_disks_costs_no_redundancy() {
+    for seed in 0..100 {
+        let mut rig = Rig::new(seed, "rdp", "", 4, 8 * MIB);
+        rig.write(0..500);
+        let line = format!("reshape{}", growth(&rig, 2));
+        rig.machine.begin_command(&line);
+        rig.steps(3 * seed);
+        assert!(seed < 99 || !rig.machine.is_calling(), "the command's end is not reached");
+        rig.machine.crash();
+        rig.open(bit(6u8) - 1);
+        assert_eq!(rig.status().health, Health::Healthy, "seed {seed}");
+        rig.check_range(0..1000);
+    }
+}
