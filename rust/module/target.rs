@@ -8,12 +8,13 @@ use ecraid_base::NoMemory;
 use ecraid_engine::assemble::{inspect, Summary};
 use ecraid_engine::control::{Message, Setup, Status, TableLine};
 use ecraid_engine::error::{Cause, Error, Result};
-use ecraid_engine::host::{PAGE_BYTES, PAGE_SECTORS};
+use ecraid_engine::host::{FIRST_LANE, PAGE_BYTES, PAGE_SECTORS, TASKS};
 use ecraid_engine::{ensure, error};
 use ecraid_wrappers::disks::ids;
 use ecraid_wrappers::request::{Incoming, Request};
 use ecraid_wrappers::table::Table;
 use ecraid_wrappers::target::{Limits, Refusal, Reply, StatusKind, Target};
+use ecraid_wrappers::tasks::Plan;
 use kernel::error::code::{EBUSY, EINVAL, EIO, ENOMEM, EROFS};
 use kernel::prelude::{pin_data, pin_init, CStr, InPlaceInit, KBox, KVVec, Pin, GFP_KERNEL};
 use kernel::sync::{new_mutex, Arc, Mutex};
@@ -174,12 +175,12 @@ impl Ecraid {
 impl Target for Ecraid {
     const NAME: &'static CStr = c"ecraid";
     const VERSION: [u32; 3] = [1, 0, 0];
-    const TASKS: usize = ALL_TASKS;
     type Running = Running;
     type Notes = Notes;
 
-    fn unbound() -> bool {
-        crate::module_parameters::unbound.value()
+    fn tasks() -> Plan {
+        let unbound = crate::module_parameters::unbound.value();
+        Plan { count: ALL_TASKS, short: FIRST_LANE.into()..TASKS, unbound }
     }
 
     fn create(

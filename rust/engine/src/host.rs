@@ -22,6 +22,8 @@ pub const MAX_IO_PAGES: usize = 256;
 pub const TASKS: usize = 144;
 /// The task that opens, commands and closes an array: the host's own thread, one call at a time.
 pub const CALLER: TaskId = 0;
+/// The tasks from this one on serve users' requests. Their polls are short and never allocate.
+pub const FIRST_LANE: TaskId = 16;
 
 /// A device that the host has opened, numbered below [`MAX_DISKS`].
 pub type DiskId = u8;

@@ -6,7 +6,7 @@ use crate::c;
 use crate::disks::Disks;
 use crate::io::Bios;
 use crate::pages::Pages;
-use crate::tasks::Tasks;
+use crate::tasks::{Plan, Tasks};
 use core::fmt;
 use kernel::prelude::*;
 use kernel::str::CString;
@@ -45,8 +45,7 @@ impl Table {
     pub(crate) unsafe fn new(
         ti: *mut c::dm_target,
         on_event: OnEvent,
-        tasks: usize,
-        unbound: bool,
+        tasks: Plan,
     ) -> Result<Arc<Self>> {
         // SAFETY: The target is valid, and its table and mapped device outlive it.
         let (disk, mode) = unsafe {
@@ -55,8 +54,8 @@ impl Table {
         // SAFETY: A disk's name ends in a NUL.
         let name = unsafe { CStr::from_char_ptr((&raw const (*disk).disk_name).cast()) };
         let init = try_pin_init!(Self {
-            bios <- Bios::new(tasks),
-            tasks <- Tasks::new(name, tasks, unbound)?,
+            bios <- Bios::new(tasks.count),
+            tasks <- Tasks::new(name, tasks)?,
             // SAFETY: The disk outlives the table.
             disks <- unsafe { Disks::new(disk, mode & c::ECRAID_OPEN_WRITE != 0) },
             pages <- Pages::new(),

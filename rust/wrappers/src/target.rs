@@ -7,6 +7,7 @@ use crate::context::without_io;
 use crate::disks::ids;
 use crate::request::{Header, Incoming, Request};
 use crate::table::Table;
+use crate::tasks::Plan;
 use core::cell::UnsafeCell;
 use core::fmt;
 use core::marker::PhantomData;
@@ -67,15 +68,13 @@ pub trait Target: Send + Sync + Sized + 'static {
     const NAME: &'static CStr;
     /// Its version.
     const VERSION: [u32; 3];
-    /// How many tasks it has.
-    const TASKS: usize;
     /// What I/O needs, from a resume to the next suspend.
     type Running: Send + Sync;
     /// What it keeps with each bio.
     type Notes: Copy + Default + Send + Sync;
 
-    /// Whether tasks may run on another CPU than the one that wakes them.
-    fn unbound() -> bool;
+    /// Its tasks.
+    fn tasks() -> Plan;
     /// Makes a target of `sectors` from a table line. An older table may be running: write nothing.
     fn create(table: Arc<Table>, sectors: u64, words: &[&str]) -> Result<Pin<KBox<Self>>, Refusal>;
     /// The device's sizes, which never change.
@@ -259,11 +258,7 @@ impl<T: Target> Instance<T> {
             // SAFETY: The arguments last for the call. The table lasts until `dtr`, which retires
             // ours, or until this fails.
             let (words, sectors, table) = unsafe {
-                (
-                    words(argc, argv)?,
-                    (*ti).len,
-                    Table::new(ti, Self::on_event, T::TASKS, T::unbound())?,
-                )
+                (words(argc, argv)?, (*ti).len, Table::new(ti, Self::on_event, T::tasks())?)
             };
             Self::new(&table, sectors, &words).inspect_err(|_| table.retire())
         });

@@ -1,15 +1,19 @@
-//! A fixed set of futures, each polled by a work item of its own.
+//! A fixed set of futures, polled by work items.
 //!
-//! Task 0 has no work item: it is whoever calls [`Tasks::block_on`].
+//! Short tasks share about one work item for each CPU, which polls all that are ready inside one
+//! block plug, so that each disk is told once of many requests. Every other task has its own.
+//! Task 0 is whoever calls [`Tasks::block_on`].
 
 use crate::c;
 use core::cell::UnsafeCell;
 use core::future::Future;
 use core::mem::MaybeUninit;
+use core::ops::Range;
 use core::ptr::NonNull;
 use core::task::{Context, Poll, Waker};
 use kernel::alloc::{AllocError, KVBox};
 use kernel::prelude::*;
+use kernel::sync::atomic::{Atomic, Full, Relaxed};
 use kernel::sync::{new_mutex, Mutex};
 use kernel::types::Opaque;
 
@@ -27,43 +31,136 @@ fn on_heap<F>(make: impl FnOnce() -> F) -> Result<KVBox<F>, AllocError> {
     Ok(KVBox::write(KVBox::new_uninit(GFP_KERNEL | __GFP_NOWARN)?, make()))
 }
 
-/// # Invariants
-///
-/// Only the work item touches `future` and `ended`, except while it is disabled.
-#[pin_data]
-struct Slot {
-    #[pin]
-    work: Opaque<c::work_struct>,
-    #[pin]
-    timer: Opaque<c::timer_list>,
-    #[pin]
-    woken: Opaque<c::completion>,
-    /// `None` for task 0.
-    queue: Option<NonNull<c::workqueue_struct>>,
-    future: UnsafeCell<Option<Boxed>>,
-    ended: UnsafeCell<bool>,
+/// The most tasks that share a work item: one bit each in a word.
+const RUNNER_TASKS: usize = 64;
+
+#[derive(Default)]
+struct Body {
+    future: Option<Boxed>,
+    ended: bool,
 }
 
-impl Slot {
-    fn new(queue: Option<NonNull<c::workqueue_struct>>) -> impl PinInit<Self, Error> {
+/// A work item and the futures that it polls.
+///
+/// # Invariants
+///
+/// Only the work item touches `bodies`, except while it is disabled.
+#[pin_data]
+struct Runner {
+    #[pin]
+    work: Opaque<c::work_struct>,
+    queue: NonNull<c::workqueue_struct>,
+    /// The bodies to poll, one bit each.
+    ready: Atomic<u64>,
+    bodies: UnsafeCell<KVec<Body>>,
+}
+
+impl Runner {
+    fn new(queue: NonNull<c::workqueue_struct>, tasks: usize) -> impl PinInit<Self, Error> {
         try_pin_init!(Self {
             // SAFETY: The pointer is to the field that is being initialised.
             work <- Opaque::ffi_init(|work| unsafe { c::ecraid_init_work(work, Some(Self::run)) }),
-            // SAFETY: As above.
-            timer <- Opaque::ffi_init(|timer| unsafe { c::ecraid_init_timer(timer, Some(Self::ring)) }),
-            // SAFETY: As above.
-            woken <- Opaque::ffi_init(|woken| unsafe { c::init_completion(woken) }),
             queue,
-            future: UnsafeCell::new(None),
-            ended: UnsafeCell::new(false),
+            ready: Atomic::new(0),
+            bodies: {
+                let mut bodies = KVec::with_capacity(tasks, GFP_KERNEL)?;
+                for _ in 0..tasks {
+                    bodies.push(Body::default(), GFP_KERNEL)?;
+                }
+                UnsafeCell::new(bodies)
+            },
         })
     }
 
     #[inline]
+    fn wake(&self, bodies: u64) {
+        let mut old = self.ready.load(Relaxed);
+        // Exchanged even if the bits are set, which orders the waker's changes before the poll.
+        while let Err(now) = self.ready.cmpxchg(old, old | bodies, Full) {
+            old = now;
+        }
+        // SAFETY: The work is initialised, and the queue outlives every use of a runner.
+        unsafe { c::ecraid_queue_work(self.queue.as_ptr(), self.work.get()) };
+    }
+
+    /// # Safety
+    ///
+    /// The workqueue is running `work`, which is that of a live runner.
+    unsafe extern "C" fn run(work: *mut c::work_struct) {
+        // SAFETY: The runner is live, and a work item never runs twice at once.
+        let (runner, bodies) = unsafe {
+            let runner = &*kernel::container_of!(Opaque::cast_from(work), Self, work);
+            (runner, &mut *runner.bodies.get())
+        };
+        let mut ready = runner.ready.xchg(0, Full);
+        plugged(|| {
+            while ready != 0 {
+                let Some(body) = bodies.get_mut(ready.trailing_zeros() as usize) else { break };
+                ready &= ready - 1;
+                // An ended future stays until `stop`: it may hold the last reference to this queue.
+                if let (Some(future), false) = (&mut body.future, body.ended) {
+                    // SAFETY: The future never leaves its box.
+                    body.ended = poll(unsafe { Pin::new_unchecked(&mut **future) }).is_ready();
+                }
+            }
+        });
+    }
+
+    /// Swaps the future at `index`, once any poll by this runner has ended.
+    ///
+    /// # Safety
+    ///
+    /// No other call of this runs on the runner at the same time.
+    unsafe fn replace(&self, index: usize, future: Option<Boxed>) -> Option<Body> {
+        // SAFETY: With the work item disabled, the bodies belong to the one caller.
+        let old = unsafe {
+            c::disable_work_sync(self.work.get());
+            let bodies = &mut *self.bodies.get();
+            let new = Body { future, ended: false };
+            let old = bodies.get_mut(index).map(|body| core::mem::replace(body, new));
+            c::enable_work(self.work.get());
+            old
+        };
+        // Disabling cancelled a run that its other tasks may have been woken for.
+        if self.ready.load(Relaxed) != 0 {
+            self.wake(0);
+        }
+        old
+    }
+}
+
+/// One task.
+#[pin_data]
+struct Slot {
+    #[pin]
+    timer: Opaque<c::timer_list>,
+    #[pin]
+    woken: Opaque<c::completion>,
+    /// Its runner, which outlives it, and its index there. `None` for task 0.
+    place: Option<(NonNull<Runner>, usize)>,
+}
+
+impl Slot {
+    fn new(place: Option<(NonNull<Runner>, usize)>) -> impl PinInit<Self, Error> {
+        try_pin_init!(Self {
+            // SAFETY: The pointer is to the field that is being initialised.
+            timer <- Opaque::ffi_init(|timer| unsafe { c::ecraid_init_timer(timer, Some(Self::ring)) }),
+            // SAFETY: As above.
+            woken <- Opaque::ffi_init(|woken| unsafe { c::init_completion(woken) }),
+            place,
+        })
+    }
+
+    #[inline]
+    fn place(&self) -> Option<(&Runner, usize)> {
+        // SAFETY: The runner is pinned and outlives the slot.
+        self.place.map(|(runner, index)| (unsafe { runner.as_ref() }, index))
+    }
+
+    #[inline]
     fn wake(&self) {
-        match self.queue {
-            // SAFETY: The work is initialised, and the queue outlives every use of a slot.
-            Some(queue) => unsafe { c::ecraid_queue_work(queue.as_ptr(), self.work.get()) },
+        match self.place() {
+            Some((runner, index)) => runner.wake(1 << index),
             // SAFETY: The completion is initialised.
             None => unsafe { c::complete(self.woken.get()) },
         }
@@ -76,50 +173,23 @@ impl Slot {
         // SAFETY: The caller vouches for the slot.
         unsafe { &*kernel::container_of!(Opaque::cast_from(timer), Self, timer) }.wake();
     }
-
-    /// # Safety
-    ///
-    /// The workqueue is running `work`, which is that of a live slot.
-    unsafe extern "C" fn run(work: *mut c::work_struct) {
-        // SAFETY: The slot is live, and a work item never runs twice at once.
-        let (future, ended) = unsafe {
-            let slot = &*kernel::container_of!(Opaque::cast_from(work), Self, work);
-            (&mut *slot.future.get(), &mut *slot.ended.get())
-        };
-        // An ended future stays until `stop`: it may hold the last reference to this workqueue.
-        if let (Some(future), false) = (future, *ended) {
-            // SAFETY: The future never leaves its box.
-            *ended = poll(unsafe { Pin::new_unchecked(&mut **future) }).is_ready();
-        }
-    }
-
-    /// Swaps the future, once any poll of it has ended.
-    ///
-    /// # Safety
-    ///
-    /// No other call of this runs on the slot at the same time.
-    unsafe fn replace(&self, future: Option<Boxed>) -> Option<Boxed> {
-        // SAFETY: With the work item disabled, the fields belong to the one caller.
-        unsafe {
-            c::disable_work_sync(self.work.get());
-            *self.ended.get() = false;
-            let old = core::mem::replace(&mut *self.future.get(), future);
-            c::enable_work(self.work.get());
-            old
-        }
-    }
 }
 
-/// Polls inside a block plug, so that each disk is told once of all that the poll submits.
+/// Runs `action` inside a block plug.
 #[inline]
-fn poll<F: Future + ?Sized>(future: Pin<&mut F>) -> Poll<F::Output> {
+fn plugged<R>(action: impl FnOnce() -> R) -> R {
     let mut plug = MaybeUninit::<c::blk_plug>::uninit();
     // SAFETY: This initialises the plug, which stays in place until it is finished below.
     unsafe { c::blk_start_plug(plug.as_mut_ptr()) };
-    let outcome = future.poll(&mut Context::from_waker(Waker::noop()));
+    let outcome = action();
     // SAFETY: This task started the plug.
     unsafe { c::blk_finish_plug(plug.as_mut_ptr()) };
     outcome
+}
+
+#[inline]
+fn poll<F: Future + ?Sized>(future: Pin<&mut F>) -> Poll<F::Output> {
+    future.poll(&mut Context::from_waker(Waker::noop()))
 }
 
 struct Queue(NonNull<c::workqueue_struct>);
@@ -131,6 +201,16 @@ impl Drop for Queue {
     }
 }
 
+/// Which tasks a target has.
+pub struct Plan {
+    /// How many.
+    pub count: usize,
+    /// Those whose polls are short and never wait for memory.
+    pub short: Range<usize>,
+    /// Whether they may run on another CPU than the one that wakes them.
+    pub unbound: bool,
+}
+
 /// The tasks of one table.
 ///
 /// They have a workqueue to themselves, so that arrays stacked on each other do not share the one
@@ -138,6 +218,7 @@ impl Drop for Queue {
 #[pin_data(PinnedDrop)]
 pub struct Tasks {
     slots: Pin<KVBox<[Slot]>>,
+    runners: Pin<KVBox<[Runner]>>,
     queue: Queue,
     #[pin]
     replacing: Mutex<()>,
@@ -145,20 +226,33 @@ pub struct Tasks {
 
 // SAFETY: The futures are `Send`, and the kernel's objects belong to no thread.
 unsafe impl Send for Tasks {}
-// SAFETY: The kernel's objects lock themselves, and the invariant of `Slot` covers the rest.
+// SAFETY: The kernel's objects lock themselves, and the invariant of `Runner` covers the rest.
 unsafe impl Sync for Tasks {}
 
 impl Tasks {
-    /// Room for `count` tasks. Each runs on the CPU that wakes it, or on any if `unbound`.
-    pub fn new(name: &CStr, count: usize, unbound: bool) -> Result<impl PinInit<Self>> {
+    /// Room for the tasks of `plan`.
+    pub fn new(name: &CStr, plan: Plan) -> Result<impl PinInit<Self>> {
+        let Plan { count, short, unbound } = plan;
         let placement = if unbound { c::wq_flags_WQ_UNBOUND } else { c::wq_flags_WQ_PERCPU };
         let flags = c::wq_flags_WQ_MEM_RECLAIM | placement;
         // SAFETY: `name` is a C string, and is copied.
         let queue = unsafe { c::ecraid_alloc_workqueue(name.as_char_ptr(), flags) };
         let queue = Queue(NonNull::new(queue).ok_or(ENOMEM)?);
-        let slot = |index| Slot::new((index > 0).then_some(queue.0));
+        let shared = (kernel::cpu::nr_cpu_ids() as usize).max(short.len().div_ceil(RUNNER_TASKS));
+        // A short task's runner is that of one of the first short ones; the others' stay unused.
+        let place = |task: usize| match task.checked_sub(short.start).filter(|_| task < short.end) {
+            Some(rank) => (short.start + rank % shared, rank / shared),
+            None => (task, 0),
+        };
+        let tasks_of = |runner| (0..count).filter(|&task| place(task).0 == runner).count();
+        let runner = |runner| Runner::new(queue.0, tasks_of(runner));
+        let runners: Pin<KVBox<[Runner]>> = KVBox::pin_slice(runner, count, GFP_KERNEL)?;
+        let slot = |task| {
+            let (runner, index) = place(task);
+            Slot::new(runners.get(runner).filter(|_| task > 0).map(|runner| (runner.into(), index)))
+        };
         let slots = KVBox::pin_slice(slot, count, GFP_KERNEL)?;
-        Ok(pin_init!(Self { slots, queue, replacing <- new_mutex!(()) }))
+        Ok(pin_init!(Self { slots, runners, queue, replacing <- new_mutex!(()) }))
     }
 
     /// Has `task` polled soon, and once more if it is being polled now. For any context.
@@ -181,7 +275,7 @@ impl Tasks {
     /// Runs `future` as task 0 on this thread. Callers take turns, or they take each other's wakes.
     pub fn block_on<F: Future>(&self, mut future: Pin<&mut F>) -> F::Output {
         loop {
-            if let Poll::Ready(output) = poll(future.as_mut()) {
+            if let Poll::Ready(output) = plugged(|| poll(future.as_mut())) {
                 return output;
             }
             if let Some(slot) = self.slots.first() {
@@ -198,19 +292,19 @@ impl Tasks {
         F: Future<Output = ()> + Send + 'static,
     {
         let future = on_heap(make)?;
-        let slot = self.slots.get(task).filter(|_| task > 0).ok_or(EINVAL)?;
+        let (runner, index) = self.slots.get(task).and_then(Slot::place).ok_or(EINVAL)?;
         let _replacing = self.replacing.lock();
         // SAFETY: The lock is held.
-        drop(unsafe { slot.replace(Some(future)) });
+        drop(unsafe { runner.replace(index, Some(future)) });
         Ok(())
     }
 
     /// Drops every future. Not for a task to call.
     pub fn stop(&self) {
         let _replacing = self.replacing.lock();
-        for slot in self.slots.iter() {
+        for (runner, index) in self.slots.iter().filter_map(Slot::place) {
             // SAFETY: The lock is held.
-            drop(unsafe { slot.replace(None) });
+            drop(unsafe { runner.replace(index, None) });
         }
     }
 }
@@ -219,11 +313,12 @@ impl Tasks {
 impl PinnedDrop for Tasks {
     fn drop(self: Pin<&mut Self>) {
         for slot in self.slots.iter() {
-            // SAFETY: Both are initialised. After this neither runs, nor can it be started.
-            unsafe {
-                c::timer_shutdown_sync(slot.timer.get());
-                c::disable_work_sync(slot.work.get());
-            }
+            // SAFETY: It is initialised. After this it does not run, nor can it be started.
+            unsafe { c::timer_shutdown_sync(slot.timer.get()) };
+        }
+        for runner in self.runners.iter() {
+            // SAFETY: As above.
+            unsafe { c::disable_work_sync(runner.work.get()) };
         }
     }
 }

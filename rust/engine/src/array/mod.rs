@@ -30,7 +30,7 @@ mod view;
 pub use api::{Pass, Route};
 
 use crate::format::{Checkpoint, Frame, NAME_BYTES};
-use crate::host::{Host, IoFailed, TaskId, TASKS};
+use crate::host::{Host, IoFailed, TaskId, FIRST_LANE, TASKS};
 use crate::list::List;
 use crate::pages::Pool;
 use crate::sync::{Monitor, Turns};
@@ -48,8 +48,6 @@ const FOREMAN: TaskId = 4;
 /// The first of those that work on stripes for the jobs.
 const FIRST_WORKER: TaskId = 5;
 const WORKERS: usize = 8;
-/// The first of those that work on stripes for users.
-const FIRST_LANE: TaskId = 16;
 const MAX_LANES: usize = TASKS - FIRST_LANE as usize;
 
 /// The outcome of work that only the array's failure, or lost data, can stop.
