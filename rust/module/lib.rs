@@ -26,10 +26,6 @@ module! {
             default: false,
             description: "Time each XOR loop beside the kernel's xor_gen when loading, and log it",
         },
-        unbound: bool {
-            default: false,
-            description: "Let work run on any CPU, instead of the one that submits or completes I/O",
-        },
     },
 }
 

@@ -179,8 +179,7 @@ impl Target for Ecraid {
     type Notes = Notes;
 
     fn tasks() -> Plan {
-        let unbound = crate::module_parameters::unbound.value();
-        Plan { count: ALL_TASKS, short: FIRST_LANE.into()..TASKS, unbound }
+        Plan { count: ALL_TASKS, short: FIRST_LANE.into()..TASKS }
     }
 
     fn create(

@@ -31,6 +31,7 @@ void ecraid_synchronize_rcu(void);
 struct workqueue_struct *ecraid_alloc_workqueue(const char *device, unsigned int flags);
 void ecraid_init_work(struct work_struct *work, work_func_t run);
 void ecraid_init_timer(struct timer_list *timer, void (*run)(struct timer_list *));
+int ecraid_spread_cpu(unsigned int rank);
 void ecraid_queue_work(struct workqueue_struct *queue, struct work_struct *work);
 
 void *ecraid_alloc_pages(size_t bytes, gfp_t flags);

@@ -1,7 +1,9 @@
 //! A fixed set of futures, polled by work items.
 //!
 //! Short tasks share about one work item for each CPU, which polls all that are ready inside one
-//! block plug, so that each disk is told once of many requests. Every other task has its own.
+//! block plug, so that each disk is told once of many requests. The first runs on the CPU that wakes it,
+//! which costs least; while one runs, the others go to their own CPUs. Every other task has its own
+//! work item.
 //! Task 0 is whoever calls [`Tasks::block_on`].
 
 use crate::c;
@@ -14,7 +16,7 @@ use core::task::{Context, Poll, Waker};
 use kernel::alloc::{AllocError, KVBox};
 use kernel::prelude::*;
 use kernel::sync::atomic::{Atomic, Full, Relaxed};
-use kernel::sync::{new_mutex, Mutex};
+use kernel::sync::{new_mutex, Arc, Mutex};
 use kernel::types::Opaque;
 
 /// Pinned in effect: the kernel's `Pin<Box>` cannot hold a trait object.
@@ -50,17 +52,24 @@ struct Runner {
     #[pin]
     work: Opaque<c::work_struct>,
     queue: NonNull<c::workqueue_struct>,
+    /// For one of short tasks: its own CPU, and how many such runners are running.
+    home: Option<(c_int, Arc<Atomic<u32>>)>,
     /// The bodies to poll, one bit each.
     ready: Atomic<u64>,
     bodies: UnsafeCell<KVec<Body>>,
 }
 
 impl Runner {
-    fn new(queue: NonNull<c::workqueue_struct>, tasks: usize) -> impl PinInit<Self, Error> {
+    fn new(
+        queue: NonNull<c::workqueue_struct>,
+        tasks: usize,
+        home: Option<(c_int, Arc<Atomic<u32>>)>,
+    ) -> impl PinInit<Self, Error> {
         try_pin_init!(Self {
             // SAFETY: The pointer is to the field that is being initialised.
             work <- Opaque::ffi_init(|work| unsafe { c::ecraid_init_work(work, Some(Self::run)) }),
             queue,
+            home,
             ready: Atomic::new(0),
             bodies: {
                 let mut bodies = KVec::with_capacity(tasks, GFP_KERNEL)?;
@@ -79,8 +88,15 @@ impl Runner {
         while let Err(now) = self.ready.cmpxchg(old, old | bodies, Full) {
             old = now;
         }
-        // SAFETY: The work is initialised, and the queue outlives every use of a runner.
-        unsafe { c::ecraid_queue_work(self.queue.as_ptr(), self.work.get()) };
+        let home = self.home.as_ref().filter(|(_, running)| running.load(Relaxed) > 0);
+        // SAFETY: The work is initialised, and the queue outlives every use of a runner. The CPU
+        // has been online, and if it no longer is, another runs the work.
+        unsafe {
+            match home {
+                Some(&(cpu, _)) => _ = c::queue_work_on(cpu, self.queue.as_ptr(), self.work.get()),
+                None => c::ecraid_queue_work(self.queue.as_ptr(), self.work.get()),
+            }
+        }
     }
 
     /// # Safety
@@ -92,6 +108,9 @@ impl Runner {
             let runner = &*kernel::container_of!(Opaque::cast_from(work), Self, work);
             (runner, &mut *runner.bodies.get())
         };
+        let count =
+            |change| runner.home.iter().for_each(|(_, running)| running.add(change, Relaxed));
+        count(1);
         let mut ready = runner.ready.xchg(0, Full);
         plugged(|| {
             while ready != 0 {
@@ -104,6 +123,7 @@ impl Runner {
                 }
             }
         });
+        count(u32::MAX);
     }
 
     /// Swaps the future at `index`, once any poll by this runner has ended.
@@ -207,8 +227,6 @@ pub struct Plan {
     pub count: usize,
     /// Those whose polls are short and never wait for memory.
     pub short: Range<usize>,
-    /// Whether they may run on another CPU than the one that wakes them.
-    pub unbound: bool,
 }
 
 /// The tasks of one table.
@@ -232,9 +250,8 @@ unsafe impl Sync for Tasks {}
 impl Tasks {
     /// Room for the tasks of `plan`.
     pub fn new(name: &CStr, plan: Plan) -> Result<impl PinInit<Self>> {
-        let Plan { count, short, unbound } = plan;
-        let placement = if unbound { c::wq_flags_WQ_UNBOUND } else { c::wq_flags_WQ_PERCPU };
-        let flags = c::wq_flags_WQ_MEM_RECLAIM | placement;
+        let Plan { count, short } = plan;
+        let flags = c::wq_flags_WQ_MEM_RECLAIM | c::wq_flags_WQ_PERCPU;
         // SAFETY: `name` is a C string, and is copied.
         let queue = unsafe { c::ecraid_alloc_workqueue(name.as_char_ptr(), flags) };
         let queue = Queue(NonNull::new(queue).ok_or(ENOMEM)?);
@@ -245,7 +262,13 @@ impl Tasks {
             None => (task, 0),
         };
         let tasks_of = |runner| (0..count).filter(|&task| place(task).0 == runner).count();
-        let runner = |runner| Runner::new(queue.0, tasks_of(runner));
+        let running = Arc::new(Atomic::new(0), GFP_KERNEL)?;
+        let runner = |runner: usize| {
+            let rank = short.contains(&runner).then(|| (runner - short.start) as u32);
+            // SAFETY: Any rank is allowed, and gives an online CPU.
+            let cpu = rank.map(|rank| unsafe { c::ecraid_spread_cpu(rank) });
+            Runner::new(queue.0, tasks_of(runner), cpu.map(|cpu| (cpu, running.clone())))
+        };
         let runners: Pin<KVBox<[Runner]>> = KVBox::pin_slice(runner, count, GFP_KERNEL)?;
         let slot = |task| {
             let (runner, index) = place(task);
