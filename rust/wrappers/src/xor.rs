@@ -71,8 +71,8 @@ impl Xor {
         let outcome = match self.0 {
             // SAFETY: `present` found the path on this CPU, and no section is open.
             Method::Loop(path) => unsafe { path.run(&view, steps, reader) },
-            // SAFETY: The passes are over the pages of `view`.
             Method::Kernel => {
+                // SAFETY: The passes are over the pages of `view`.
                 for_each_pass(&view, steps, Reader::Cpu, |pass| unsafe { xor_gen(pass) })
             }
         };

@@ -23,9 +23,7 @@ const LIMITS: [(Place, &str, &str); 3] = [
     (Place::Memory, "traffic", "that and storing parity"),
     (Place::Cache, "read", "reading the data"),
 ];
-const REPEATS: usize = 15;
-/// Timings of each way to call the peer, to find its best.
-const TRIALS: usize = 3;
+const REPEATS: usize = 11;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Place {
@@ -74,37 +72,27 @@ impl Case {
         }
     }
 
-    fn peer_speed(self, peer: &mut Peer, call: Call) -> Result<f64> {
-        let (stripes, rounds) = self.stripes_and_rounds();
-        peer.speed(call, self.shape, stripes, rounds)
-    }
-
-    /// The fastest way for the peer to do `job`.
-    fn best_call(self, peer: &mut Peer, job: &'static str) -> Result<Call> {
-        let mut calls: Vec<_> = Call::all(job).map(|call| (call, Vec::new())).collect();
-        for _ in 0..TRIALS {
-            for (call, speeds) in &mut calls {
-                speeds.push(self.peer_speed(peer, *call)?);
-            }
-        }
-        let calls = calls.into_iter().map(|(call, speeds)| (call, median(speeds)));
-        calls.max_by(|a, b| a.1.total_cmp(&b.1)).map(|best| best.0).context("the peer has no call")
-    }
-
-    /// Times us and the peer's `job` in turn.
+    /// Times us and each way to call the peer's `job` in turn, and keeps the peer's best way.
     fn measure(self, stripes: &mut Stripes, peer: &mut Peer, job: &'static str) -> Result<Value> {
         let (count, rounds) = self.stripes_and_rounds();
         let lists = stripes.lists(self.job, count, rounds);
-        let call = self.best_call(peer, job)?;
-        let pair = |_| Ok((stripes.speed(self.job, &lists)?, self.peer_speed(peer, call)?));
-        let pairs: Vec<_> = (0..REPEATS).map(pair).collect::<Result<_>>()?;
+        let mut calls: Vec<_> = Call::all(job).map(|call| (call, Vec::new())).collect();
+        for _ in 0..REPEATS {
+            let ours = stripes.speed(self.job, &lists)?;
+            for (call, pairs) in &mut calls {
+                pairs.push((ours, peer.speed(*call, self.shape, count, rounds)?));
+            }
+        }
+        let ratio = |pairs: &[(f64, f64)]| median(pairs.iter().map(|(ours, theirs)| ours / theirs));
+        let best = calls.iter().min_by(|a, b| ratio(&a.1).total_cmp(&ratio(&b.1)));
+        let (call, pairs) = best.context("the peer has no call")?;
         let (reads, writes) = stripes.traffic(self.job);
         Ok(json!({
             "name": self.name(),
             "quantity": "GB/s",
             "ours": rounded(median(pairs.iter().map(|pair| pair.0))),
             "peer": rounded(median(pairs.iter().map(|pair| pair.1))),
-            "ratio": rounded(median(pairs.iter().map(|(ours, theirs)| ours / theirs))),
+            "ratio": rounded(ratio(pairs)),
             "target": null,
             "code": self.shape.family().name(),
             "reads_per_data_page": rounded(reads),
