@@ -211,6 +211,7 @@ impl<H: Host> Array<H> {
             progress.log_tail = found.next_batch;
             progress.reshape = progress.reshape.max(found.cursor);
         });
+        self.mark_window_before(found.cursor);
         Ok(found.overlay)
     }
 

@@ -27,6 +27,8 @@ const BOOTS: usize = 24;
 /// The disks of the machine, in use or not.
 const DISKS: DiskId = 40;
 const MEMBER_BYTES: u64 = 8 << 20;
+/// Some runs need members with several sectors of written map and clusters of the intent map.
+const LARGE_MEMBER_BYTES: u64 = 40 << 20;
 
 #[derive(Clone, Copy, Default)]
 pub struct Options {
@@ -129,7 +131,7 @@ impl Run {
             tally: Tally::default(),
             family: Family::BUILT_IN[(seed % Family::BUILT_IN.len() as u64) as usize],
             block_bytes: random.pick(&[512, 512, 4096]),
-            member_bytes: MEMBER_BYTES,
+            member_bytes: if random.one_in(16) { LARGE_MEMBER_BYTES } else { MEMBER_BYTES },
             memory: random.pick(&["4k", "400k", "1m", "2m", "6m"]),
             attached: 0,
             read_only: false,

@@ -3,6 +3,7 @@
 use crate::rig::{Rig, DEFAULT_CODE, MIB};
 use ecraid_engine::bits::bit;
 use ecraid_engine::control::Health;
+use ecraid_sim::Machine;
 
 fn field(json: &str, name: &str) -> f64 {
     let (_, rest) = json.split_once(&format!("\"{name}\":")).unwrap();
@@ -94,5 +95,31 @@ fn a_crash_while_a_reshape_takes_in_disks_costs_no_redundancy() {
         rig.open(bit(6u8) - 1);
         assert_eq!(rig.status().health, Health::Healthy, "seed {seed}");
         rig.check_range(0..1000);
+    }
+}
+
+/// Moving a strip changes no parity, so only the member that it leaves has that in its log.
+#[test]
+fn a_member_that_missed_a_window_in_a_crash_catches_up_on_it() {
+    for (seed, away) in (0..48).zip((0..4u8).cycle()) {
+        let mut rig = Rig::small(seed, 4);
+        rig.write(seed / 4 * 256..seed / 4 * 256 + 256);
+        let line = format!("reshape{}", growth(&rig, 1));
+        rig.command(&line);
+        let logs = |machine: &Machine| -> Vec<_> {
+            let page = rig.frame.area_pages.into();
+            machine.world().disks.iter().map(|disk| disk.peek(page)).collect()
+        };
+        let before = logs(&rig.machine);
+        rig.machine.run_until("a window", |machine| {
+            let is_logged = logs(machine).iter().zip(&before).all(|(now, before)| now != before);
+            is_logged || machine.status().job.is_none()
+        });
+        rig.steps(3);
+        rig.machine.crash();
+        rig.open((bit(5u8) - 1) & !bit(away));
+        rig.machine.finish_jobs();
+        rig.run(&format!("add d{away}"));
+        rig.audit();
     }
 }

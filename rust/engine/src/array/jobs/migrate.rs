@@ -246,6 +246,17 @@ impl<H: Host> Array<H> {
         self.recorded(task).await
     }
 
+    /// Counts the window that a replay ends at `cursor` as written. Its moves need change no parity,
+    /// so the other members' logs may not show what an absent member has missed.
+    pub(in super::super) fn mark_window_before(&self, cursor: u32) {
+        let view = self.view();
+        let Some(layout) = view.next.as_ref().map(|next| &next.layout) else { return };
+        let end = cursor.min(layout.stripes());
+        // A window ends with a whole unit, and no unit is longer than a band.
+        let stripes = end.saturating_sub(WINDOW_STRIPES + layout.band_stripes())..end;
+        stripes.for_each(|stripe| self.mark_recent(layout.first_row(stripe)));
+    }
+
     /// Gives a read that waited for the window as much as the window has in memory.
     fn serve_from_window(&self, new: &Layout, window: &Window, request: &mut H::Request) {
         let (extent, ticket) = (request.extent(), request.ticket());
