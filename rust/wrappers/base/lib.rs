@@ -4,7 +4,7 @@
 
 use core::cell::UnsafeCell;
 use core::ops::{Deref, DerefMut};
-use ecraid_wrappers::context::without_io;
+use ecraid_wrappers::context::{is_work_item, without_io};
 use kernel::alloc::{AllocError, Flags};
 use kernel::prelude::*;
 use kernel::sync::atomic::{Acquire, Atomic, Full, Release};
@@ -17,7 +17,10 @@ pub use ecraid_wrappers::context::{breathe, xxh64};
 pub struct NoMemory;
 
 fn allocate<T, E>(action: impl FnOnce(Flags) -> Result<T, E>) -> Result<T, NoMemory> {
-    without_io(|| action(GFP_KERNEL | __GFP_NOWARN)).map_err(|_| NoMemory)
+    // A task that waited for memory could hold a fence, or the one thread, that the writes to free
+    // some are waiting for. So it fails instead, and its job tries again later.
+    let flags = if is_work_item() { GFP_NOWAIT } else { GFP_KERNEL };
+    without_io(|| action(flags | __GFP_NOWARN)).map_err(|_| NoMemory)
 }
 
 /// A vector whose allocations can fail.

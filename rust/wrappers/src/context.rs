@@ -13,6 +13,12 @@ pub fn without_io<R>(action: impl FnOnce() -> R) -> R {
     result
 }
 
+/// Whether a workqueue is running the caller.
+pub fn is_work_item() -> bool {
+    // SAFETY: It has no preconditions.
+    !unsafe { c::current_work() }.is_null()
+}
+
 /// Lets other threads run. May sleep.
 #[inline]
 pub fn breathe() {

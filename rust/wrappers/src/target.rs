@@ -212,6 +212,15 @@ unsafe fn words<'a>(argc: c_uint, argv: *mut *mut c_char) -> Result<KVVec<&'a st
     Ok(words)
 }
 
+/// A copy of `words`, each with a NUL after it.
+fn joined(words: &[&str]) -> Result<KVVec<u8>, Refusal> {
+    let mut line = KVVec::new();
+    for part in words.iter().flat_map(|word| [word, "\0"]) {
+        line.extend_from_slice(part.as_bytes(), GFP_KERNEL | __GFP_NOWARN)?;
+    }
+    Ok(line)
+}
+
 /// `summary` as a C string that lasts until the module exits, as `dm_target.error` must.
 fn lasting(summary: &'static str) -> *mut c_char {
     use kernel::sync::atomic::{Atomic, Relaxed};
@@ -389,13 +398,20 @@ impl<T: Target> Instance<T> {
         result: *mut c_char,
         bytes: c_uint,
     ) -> c_int {
-        // SAFETY: The target is constructed, and the buffer is ours during the call. The arguments
-        // are copies, so they do not overlap it.
-        let (this, words) = unsafe { (Self::of(ti), without_io(|| words(argc, argv))) };
-        // SAFETY: As above.
+        // The arguments lie in the buffer for the reply, so they are copied out first.
+        // SAFETY: The target is constructed, and the arguments last until the reply is made.
+        let (this, line) = unsafe { (Self::of(ti), without_io(|| joined(&words(argc, argv)?))) };
+        // SAFETY: The buffer is ours during the call, and nothing refers to it any more.
         let mut reply = unsafe { Reply::from_raw(result, bytes) };
-        let words = words.map_err(|refusal| refusal.code);
-        match without_io(|| this.target.message(&words?, &mut reply)) {
+        let outcome = without_io(|| {
+            let line = line.map_err(|refusal| refusal.code)?;
+            let mut words = KVVec::new();
+            for word in core::str::from_utf8(&line).map_err(|_| EINVAL)?.split_terminator('\0') {
+                words.push(word, GFP_KERNEL)?;
+            }
+            this.target.message(&words, &mut reply)
+        });
+        match outcome {
             Ok(()) => (reply.len > 0).into(),
             Err(error) => error.to_errno(),
         }
@@ -434,5 +450,7 @@ impl<T: Target> Instance<T> {
         limits.max_hw_discard_sectors = MAX_RANGE_SECTORS;
         limits.max_discard_sectors = MAX_RANGE_SECTORS;
         limits.max_write_zeroes_sectors = MAX_RANGE_SECTORS;
+        // Stacked from members that unmap, this would differ from the above and fail the table.
+        limits.max_hw_wzeroes_unmap_sectors = 0;
     }
 }

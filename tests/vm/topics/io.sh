@@ -169,6 +169,22 @@ test_4kn_members() {
   verify_all
 }
 
+scsi_disks_are_there() { [ -b /dev/sda ] && [ -b /dev/sdb ] && [ -b /dev/sdc ] && [ -b /dev/sdd ]; }
+
+# Such members have a queue limit that, if inherited, makes the kernel refuse the table.
+test_members_that_unmap_on_write_zeroes() {
+  modprobe sd_mod
+  modprobe scsi_debug add_host=4 per_host_store=1 dev_size_mb=8 lbpws=1 delay=0
+  eventually scsi_disks_are_there
+  holds "$(queue /dev/sda write_zeroes_unmap_max_hw_bytes) > 0"
+  D=(/dev/sd[a-d])
+  create 4
+  scribble "$M" 4096
+  verify_all
+  stop
+  eventually rmmod scsi_debug
+}
+
 test_io_hints() {
   create 8 --code rdp --prime 7 --order strip --element-size 8k
   same "$(queue "$A" minimum_io_size) $(queue "$A" optimal_io_size)" "$((6 * 8 * K)) $((36 * 8 * K))"

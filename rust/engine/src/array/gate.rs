@@ -339,30 +339,28 @@ impl<H: Host> Array<H> {
         self.drain(task).await;
     }
 
-    /// Takes the fence down and moves the gates' cursor. `prepare` sees each parked
-    /// request before any goes on.
-    pub(super) fn lift_fence_with(&self, prepare: impl Fn(&mut H::Request)) {
+    /// Shows `visit` each request that waits at the fence.
+    pub(super) fn visit_parked(&self, visit: impl Fn(&mut H::Request)) {
+        for gate in self.gates.gates.iter() {
+            let mut parked = gate.with(|gate| core::mem::take(&mut gate.parked));
+            while let Some(mut request) = parked.pop() {
+                visit(&mut request);
+                gate.with(|gate| gate.parked.push(request));
+            }
+        }
+    }
+
+    /// Takes the fence down, with the gates' cursor where the progress has it.
+    pub(super) fn lift_fence(&self) {
         let cursor = self.progress.with(|progress| progress.reshape);
         // Once a write passes one gate at its new place, no other may still read the old one.
         self.gates.each(|gate| gate.cursor = cursor);
         let mut ready = H::Queue::default();
-        for gate in self.gates.gates.iter() {
-            let mut parked = gate.with(|gate| core::mem::take(&mut gate.parked));
-            while let Some(mut request) = parked.pop() {
-                prepare(&mut request);
-                ready.push(request);
-            }
-        }
         self.gates.each(|gate| {
             gate.fence = Fence::None;
             core::iter::from_fn(|| gate.parked.pop()).for_each(|request| ready.push(request));
         });
         core::iter::from_fn(|| ready.pop()).for_each(|request| self.route(request));
-    }
-
-    /// Takes the fence down, with the cursor where the progress has it.
-    pub(super) fn lift_fence(&self) {
-        self.lift_fence_with(|_| ());
     }
 
     /// Gives every gate `view`. All requests must be fenced out.

@@ -123,13 +123,6 @@ impl Layout {
         Ok(Self { parts: Owned::new(parts)?, strip_pages, stripe_data_pages, band_stripes, reach })
     }
 
-    /// A copy of the parts, to make another layout from.
-    pub fn to_parts(&self) -> Result<Parts> {
-        let mut bytes = list::filled(self.encoded_bytes(), 0)?;
-        self.encode(&mut Writer::new(&mut bytes));
-        Ok(Self::decode(&mut Reader::new(&bytes))?.parts.into_inner())
-    }
-
     /// The pages of one stripe on one member.
     pub fn strip_pages(&self) -> u32 {
         self.strip_pages

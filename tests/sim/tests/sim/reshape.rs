@@ -123,3 +123,27 @@ fn a_member_that_missed_a_window_in_a_crash_catches_up_on_it() {
         rig.audit();
     }
 }
+
+#[test]
+fn a_read_that_waits_for_the_window_shares_its_reads() {
+    let member_reads = |user_page: Option<u64>| {
+        let mut rig = Rig::new(1, "crs", "", 5, 8 * MIB);
+        rig.write(0..1000);
+        rig.command("pause");
+        rig.command(&format!("reshape{} parity 3", growth(&rig, 1)));
+        rig.take_traffic();
+        rig.command("resume");
+        rig.machine.run_until("the window's first read", |machine| {
+            machine.world().disks.iter().any(|disk| disk.traffic.read_sectors > 0)
+        });
+        if let Some(page) = user_page {
+            rig.check_range(8 * page..8 * page + 8);
+        }
+        rig.machine.finish_jobs();
+        rig.take_traffic().iter().map(|disk| disk.read_sectors).sum::<u64>()
+    };
+    let alone = member_reads(None);
+    // One stripe's 12 pages. The migration gets one of them from a parity instead of reading it.
+    let unshared = (108..120).filter(|&page| member_reads(Some(page)) != alone).count();
+    assert!(unshared <= 1, "{unshared} pages were read twice");
+}

@@ -43,6 +43,14 @@ impl Window {
         self.read_pages + self.unlogged.page_count() as u64 + 2 * self.logged.page_count() as u64
     }
 
+    /// The memory of the array's `page`, if it is among the cells that are written.
+    fn page(&self, new: &Layout, page: u64) -> Option<PageId> {
+        let place = new.locate(page)?;
+        let (cell, plane) = new.cell(place.position)?;
+        let (role, row) = new.spot(place.stripe, cell, plane)?;
+        self.unlogged.find(role, row).or_else(|| self.logged.find(role, row))
+    }
+
     /// Gives the planned unit's outputs their pages, unless there is no room for them.
     fn admit(
         &mut self,
@@ -129,11 +137,10 @@ impl<H: Host> Array<H> {
             Ok(reached) => self.store_window(task, new, &window, *reached).await,
             Err(_) => Err(IoFailed),
         };
-        self.lift_fence_with(|request| {
-            if stored.is_ok() {
-                self.serve_from_window(&new.layout, &window, request);
-            }
-        });
+        if stored.is_ok() {
+            self.serve_parked_reads(|page| window.page(&new.layout, page));
+        }
+        self.lift_fence();
         computed?;
         stored?;
         Ok(window.traffic_pages())
@@ -197,6 +204,7 @@ impl<H: Host> Array<H> {
             let outcome = self.fetch_or_salvage(task, bench, Goal::Read).await;
             if outcome.is_ok() {
                 self.accumulate(bench, terms, firsts);
+                self.serve_parked_reads(|page| fetched_page(bench, page));
             }
             self.tidy(task, bench).await;
             outcome?;
@@ -257,33 +265,35 @@ impl<H: Host> Array<H> {
         stripes.for_each(|stripe| self.mark_recent(layout.first_row(stripe)));
     }
 
-    /// Gives a read that waited for the window as much as the window has in memory.
-    fn serve_from_window(&self, new: &Layout, window: &Window, request: &mut H::Request) {
-        let (extent, ticket) = (request.extent(), request.ticket());
-        let mut done = ticket.done_sectors;
-        while extent.kind == RequestKind::Read
-            && done < extent.sectors
-            && self.hints.lost_ranges.get() == 0
-        {
-            let sector = extent.sector + u64::from(done);
-            let page = new.locate(sector / PAGE_SECTORS).and_then(|place| {
-                let (cell, plane) = new.cell(place.position)?;
-                let (role, row) = new.spot(place.stripe, cell, plane)?;
-                window.unlogged.find(role, row).or_else(|| window.logged.find(role, row))
-            });
-            let Some(page) = page else { break };
-            let page_offset = (sector % PAGE_SECTORS) as usize * SECTOR_BYTES;
-            let bytes =
-                (PAGE_BYTES - page_offset).min((extent.sectors - done) as usize * SECTOR_BYTES);
-            let request_offset = done as usize * SECTOR_BYTES;
-            self.host.copy_to_request(
-                request,
-                Transfer { request_offset, pages: &[page], page_offset, bytes },
-            );
-            done += (bytes / SECTOR_BYTES) as u32;
-        }
-        request.set_ticket(Ticket { done_sectors: done, ..ticket });
+    /// Gives the reads that wait for the window as much as `in_memory` has of the array's pages.
+    fn serve_parked_reads(&self, in_memory: impl Fn(u64) -> Option<PageId>) {
+        self.visit_parked(|request| {
+            let (extent, ticket) = (request.extent(), request.ticket());
+            let mut done = ticket.done_sectors;
+            let may_serve = extent.kind == RequestKind::Read && self.hints.lost_ranges.get() == 0;
+            while may_serve && done < extent.sectors {
+                let sector = extent.sector + u64::from(done);
+                let Some(page) = in_memory(sector / PAGE_SECTORS) else { break };
+                let page_offset = (sector % PAGE_SECTORS) as usize * SECTOR_BYTES;
+                let bytes =
+                    (PAGE_BYTES - page_offset).min((extent.sectors - done) as usize * SECTOR_BYTES);
+                let request_offset = done as usize * SECTOR_BYTES;
+                let transfer = Transfer { request_offset, pages: &[page], page_offset, bytes };
+                self.host.copy_to_request(request, transfer);
+                done += (bytes / SECTOR_BYTES) as u32;
+            }
+            request.set_ticket(Ticket { done_sectors: done, ..ticket });
+        });
     }
+}
+
+/// The memory of the array's `page`, if it is among the cells that `bench` has fetched.
+fn fetched_page(bench: &Bench, page: u64) -> Option<PageId> {
+    let layout = &bench.side.layout;
+    let position = layout.locate(page).filter(|place| place.stripe == bench.site.stripe)?.position;
+    bench
+        .page_at(position, false)
+        .filter(|_| layout.cell(position).is_some_and(|(cell, _)| bench.wanted.has(cell.into())))
 }
 
 /// The first unit of the new `stripes` with a written old stripe, or their end.
