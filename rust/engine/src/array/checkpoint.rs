@@ -68,8 +68,7 @@ impl<H: Host> Array<H> {
 
     /// Changes a stripe's bit in a written map. To set it, all of the stripe must have been written.
     pub(super) fn set_written(&self, map: &StoredMap, stripe: u32, written: bool) {
-        map.set(stripe as usize, written);
-        self.syncs.map_changes.add(1);
+        map.set(stripe as usize, written, || _ = self.syncs.map_changes.add(1));
         self.stir();
     }
 

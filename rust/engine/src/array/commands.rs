@@ -75,30 +75,28 @@ impl<H: Host> Array<H> {
     }
 
     async fn fail(&self, task: Task<'_, H>, disk: DiskId) -> Result<()> {
-        let (_, seat) = self.member(disk)?;
-        let role = seat.role.filter(|_| seat.state == SeatState::Active).map_or(0, bit);
-        let (affordable, resync) = self.members.with(|members| {
-            (
-                members.margin(members.access.readable_roles & !role).is_some(),
-                members.access.distrust,
-            )
-        });
+        self.member(disk)?;
+        if self.members.with(|members| members.can_do_without(disk)) {
+            // With nothing unflushed, a member that returns has only later writes to catch up on.
+            // The flush may also find that another member is gone.
+            self.checkpoint(task).await?;
+            self.evict_if(disk, "was failed on request", |members| members.can_do_without(disk));
+        }
         let name = self.host.disk(disk).name;
+        let in_use = self.member(disk)?.1.state != SeatState::Failed;
+        let resync = self.members.with(|members| members.access.distrust);
         ensure!(
-            affordable,
-            Busy,
-            "the array cannot do without it",
-            "failing {name} would stop the array"
-        );
-        ensure!(
-            role == 0 || !resync,
+            !in_use || !resync,
             Busy,
             "a resync is running",
             "the data of {name} cannot be rebuilt until it ends"
         );
-        // With nothing unflushed, a member that returns has only later writes to catch up on.
-        self.checkpoint(task).await?;
-        self.evict(bit(disk), "was failed on request");
+        ensure!(
+            !in_use,
+            Busy,
+            "the array cannot do without it",
+            "failing {name} would stop the array"
+        );
         Ok(())
     }
 

@@ -116,14 +116,12 @@ impl<H: Host> Array<H> {
             let unchanged = |members: &mut Members| {
                 (members.changes == changes).then(|| snapshot(members, desk))
             };
-            if self.members.with(unchanged).is_none() {
-                continue;
-            }
-            // Two rounds, one for each end, so that a whole copy always remains. They also pass
-            // any generation that an interrupted commit left on a member that is now absent.
+            let Some(disks) = self.members.with(unchanged) else { continue };
+            // Two rounds, one for each end, so that a whole copy always remains. The second raises
+            // the floor, which an interrupted commit on a member that is now absent cannot have.
             let floor = desk.generation + 1;
-            if self.write_round(task, desk, desk.floor).await
-                && self.write_round(task, desk, floor).await
+            if self.write_round(task, desk, disks, desk.floor).await
+                && self.write_round(task, desk, disks, floor).await
             {
                 desk.floor = floor;
                 self.members.update(&self.host, |members| {
@@ -134,12 +132,15 @@ impl<H: Host> Array<H> {
         }
     }
 
-    /// Writes the next generation to the older end of each member. Tells whether all took it.
-    async fn write_round(&self, task: Task<'_, H>, desk: &mut Desk, floor: u64) -> bool {
+    /// Writes the next generation to the older end of `disks`. Tells whether all took it.
+    async fn write_round(
+        &self,
+        task: Task<'_, H>,
+        desk: &mut Desk,
+        disks: DiskMask,
+        floor: u64,
+    ) -> bool {
         desk.generation += 1;
-        let disks = self
-            .members
-            .with(|members| members.disks_where(|seat| seat.state != SeatState::Failed));
         let seats = ones(disks)
             .filter_map(|disk| self.members.with(|members| members.find(disk as DiskId)));
         let targets = seats.map(|(_, seat, device)| (seat.member, device));
@@ -206,12 +207,14 @@ impl<H: Host> Array<H> {
     }
 }
 
-/// Dates the absence of newly failed members, and encodes the roster.
-fn snapshot(members: &mut Members, desk: &mut Desk) {
+/// Dates the absence of newly failed members, and encodes the roster. Gives the disks that it counts
+/// on: all must take it, even one that is evicted meanwhile, or the floor would pass that by.
+fn snapshot(members: &mut Members, desk: &mut Desk) -> DiskMask {
     for seat in members.roster.seats.iter_mut().flatten() {
         if seat.state == SeatState::Failed && seat.absence.left == 0 {
             seat.absence = Absence { floor: desk.floor, left: desk.generation + 1 };
         }
     }
     desk.body.set_roster(&members.roster);
+    members.disks_where(|seat| seat.state != SeatState::Failed)
 }

@@ -68,12 +68,18 @@ impl StoredMap {
         self.words.get(index).map_or(0, Word::get)
     }
 
-    pub fn set(&self, number: usize, present: bool) {
+    /// Changes one bit. `announce` runs before anyone can see the change, yet whoever has seen
+    /// what it did and then saves the map saves the change.
+    pub fn set(&self, number: usize, present: bool, announce: impl Fn()) {
         let mask = bit(number % 64);
-        self.edit(
-            number / 64..number / 64 + 1,
-            |_, word| if present { word | mask } else { word & !mask },
-        );
+        self.edit(number / 64..number / 64 + 1, |_, word| {
+            announce();
+            if present {
+                word | mask
+            } else {
+                word & !mask
+            }
+        });
     }
 
     pub fn add_all(&self, numbers: &Bits) {

@@ -221,6 +221,14 @@ impl Members {
         self.needs.iter().flatten().map(margin).min().flatten()
     }
 
+    /// Whether all data can still be had if `disk` is taken out of use.
+    pub fn can_do_without(&self, disk: DiskId) -> bool {
+        let active = self.find(disk).filter(|(_, seat, _)| seat.state == SeatState::Active);
+        active.and_then(|(_, seat, _)| seat.role).is_none_or(|role| {
+            !self.access.distrust && self.margin(self.access.readable_roles & !bit(role)).is_some()
+        })
+    }
+
     /// Whether writes should bypass the log.
     pub fn wants_unlogged(&self) -> bool {
         let reshaping = self.needs.iter().flatten().count() > 1;
@@ -316,32 +324,33 @@ impl<H: Host> Array<H> {
     /// Takes `disks` out of use, because each `did` something.
     #[cold]
     pub(super) fn evict(&self, disks: DiskMask, did: &str) {
-        for disk in ones(disks).map(|disk| disk as DiskId) {
-            let in_use = |members: &mut Members| {
-                members.find(disk).filter(|(_, seat, _)| {
-                    seat.state != SeatState::Failed && !members.access.failed
-                })
-            };
-            if self.members.with(in_use).is_none() {
-                continue;
+        ones(disks).for_each(|disk| self.evict_if(disk as DiskId, did, |_| true));
+    }
+
+    /// Takes `disk` out of use if it is in use and `allowed`, which is asked in the same breath.
+    pub(super) fn evict_if(&self, disk: DiskId, did: &str, allowed: impl Fn(&Members) -> bool) {
+        let due = |members: &mut Members| {
+            let in_use = members.find(disk).filter(|(_, seat, _)| seat.state != SeatState::Failed);
+            in_use.filter(|_| !members.access.failed && allowed(members))
+        };
+        if self.members.with(due).is_none() {
+            return;
+        }
+        let evicted = self.change(|members| {
+            let (number, mut seat, device) = due(members)?;
+            if seat.state.is_filling() {
+                let copying = seat.role.is_some_and(|role| members.access.reader(role).is_some());
+                let kind = if copying { JobKind::Replace } else { JobKind::Rebuild };
+                members.roster.last_job = Some((kind, JobEnd::TargetFailed));
+                seat.role = seat.role.filter(|_| !copying);
             }
-            let evicted = self.change(|members| {
-                let (number, mut seat, device) = in_use(members)?;
-                if seat.state.is_filling() {
-                    let copying =
-                        seat.role.is_some_and(|role| members.access.reader(role).is_some());
-                    let kind = if copying { JobKind::Replace } else { JobKind::Rebuild };
-                    members.roster.last_job = Some((kind, JobEnd::TargetFailed));
-                    seat.role = seat.role.filter(|_| !copying);
-                }
-                let was = seat.state;
-                seat.fail();
-                members.put(number, Some(seat), Some(device));
-                Some((was, seat.role.is_some()))
-            });
-            if let Some(evicted) = evicted {
-                self.log_eviction(disk, did, evicted);
-            }
+            let was = seat.state;
+            seat.fail();
+            members.put(number, Some(seat), Some(device));
+            Some((was, seat.role.is_some()))
+        });
+        if let Some(evicted) = evicted {
+            self.log_eviction(disk, did, evicted);
         }
     }
 
@@ -371,12 +380,12 @@ impl<H: Host> Array<H> {
             device.recent_errors = (device.recent_errors >> halvings.min(31)).saturating_add(1);
             device.read_errors = device.read_errors.saturating_add(1);
             members.put(number, Some(seat), Some(device));
-            let affordable = members.is_whole() && !members.roster.resync;
-            let affordable = affordable && members.margin(members.access.readable_roles) > Some(0);
-            Some(affordable && device.recent_errors >= READ_ERROR_LIMIT)
+            Some(device.recent_errors >= READ_ERROR_LIMIT)
         });
         if worn == Some(true) {
-            self.evict(bit(disk), "keeps failing reads");
+            self.evict_if(disk, "keeps failing reads", |members| {
+                members.is_whole() && members.can_do_without(disk)
+            });
         }
     }
 

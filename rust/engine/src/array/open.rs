@@ -133,6 +133,7 @@ impl<H: Host> Array<H> {
             overlay = self.find_work(task, force).await?;
         }
         self.judge_parity(force)?;
+        self.forget_unmoved();
         self.journal.start_at(self.progress.with(|progress| progress.log_tail));
         self.lift_fence();
         self.publish_roles();
@@ -213,6 +214,19 @@ impl<H: Host> Array<H> {
         });
         self.mark_window_before(found.cursor);
         Ok(found.overlay)
+    }
+
+    /// An interrupted window may have left bits past the cursor, for data that the crash then lost.
+    fn forget_unmoved(&self) {
+        let (view, cursor) = (self.view(), self.progress.with(|progress| progress.reshape));
+        let Some((migration, side)) = view.layouts.next.as_ref().zip(view.next.as_ref()) else {
+            return;
+        };
+        let mut unmoved = migration.stripes(cursor..u32::MAX);
+        while let Some(stripe) = side.written.first_in(unmoved.clone()) {
+            side.written.set(stripe as usize, false, || ());
+            unmoved.start = stripe + 1;
+        }
     }
 
     /// After a crash in bitmap mode, the regions of the intent map need a resync from all members.

@@ -134,6 +134,8 @@ impl<H: Host> Array<H> {
             let hopeless = match fault {
                 Fault::Failed => return Err(IoFailed),
                 Fault::Undecodable => bench.decoder.undecodable(),
+                // The missing member's data may well be right, which is the administrator's call.
+                Fault::Unsynced if self.hints.degraded.get() != 0 => return Err(IoFailed),
                 Fault::Unsynced => bench.decoder.lost(),
             };
             bench.wanted.copy_from(hopeless);

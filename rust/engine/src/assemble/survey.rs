@@ -37,7 +37,7 @@ pub struct Survey {
     pub needs_repair: bool,
     /// Whether a member that the metadata counts on is absent or outdated.
     pub lost_members: bool,
-    /// The generation of the true metadata.
+    /// The highest generation on any member.
     pub generation: u64,
     pub(crate) floor: u64,
     pub(crate) is_new: bool,
@@ -94,8 +94,9 @@ fn judge(
         ignored.push((*disk, "it belongs to another array"))?;
     }
     found.retain(|(_, member)| member.header.array == id);
+    // Interrupted commits can raise one member's generation without limit, but not its floor.
     list::sort_by_key(&mut found, |(disk, member)| {
-        (core::cmp::Reverse(member.header.generation), *disk)
+        (core::cmp::Reverse((member.header.floor, member.header.generation)), *disk)
     });
     let (_, newest) = found.first().ok_or_else(no_metadata)?;
     if !setup.force {
@@ -109,7 +110,7 @@ fn judge(
         ignored,
         needs_repair: false,
         lost_members: false,
-        generation: newest.header.generation,
+        generation: found.iter().map(|(_, member)| member.header.generation).max().unwrap_or(0),
         floor: newest.header.floor,
         is_new: false,
     };

@@ -262,3 +262,52 @@ fn members_of_64_mib_lose_less_than_12_percent() {
         assert!(overhead < 0.12, "{code}: {overhead}");
     }
 }
+
+#[test]
+fn interrupted_commits_do_not_make_a_stale_member_the_newest() {
+    let mut rig = Rig::small(1, 4).filled();
+    rig.machine.close();
+    let fail_writes = |rig: &Rig, count| {
+        (1..4).for_each(|disk| rig.machine.world().disk(disk).faults.writes = count);
+    };
+    let others: Vec<_> = rig.machine.world().disks[1..].to_vec();
+    for _ in 0..12 {
+        fail_writes(&rig, u32::MAX);
+        assert!(rig.refusal("", rig.all).contains("has failed"));
+        // A write that fails may still land.
+        rig.machine.world().disks[1..].clone_from_slice(&others);
+    }
+    rig.open(rig.all & !1);
+    rig.write(0..2000);
+    rig.machine.crash();
+    rig.open(rig.all);
+    assert_eq!(rig.state(0), Some(MemberState::Stale));
+    rig.check();
+}
+
+#[test]
+fn a_member_that_dies_under_the_resync_has_nothing_given_up() {
+    let mut rig = Rig::new(1, DEFAULT_CODE, "consistency bitmap", 6, 8 * MIB).filled();
+    rig.command("pause");
+    rig.write(0..8);
+    rig.machine.crash();
+    rig.open(rig.all);
+    rig.command("resume");
+    rig.machine.world().pull(0);
+    rig.machine.run_until("the resync's end", |machine| machine.is_idle());
+    assert!(rig.status().job.unwrap().blocked.is_some());
+    assert!(rig.status().lost_sectors.is_empty());
+    rig.machine.close();
+    rig.open_with("force", rig.all & !1).unwrap();
+    rig.check();
+}
+
+#[test]
+fn fail_is_refused_when_its_flush_finds_another_member_gone() {
+    let mut rig = Rig::small(1, 5).filled();
+    rig.command("fail d0");
+    rig.machine.world().pull(1);
+    let refusal = rig.machine.command("fail d2").unwrap_err().to_string();
+    assert!(refusal.contains("would stop the array"), "{refusal}");
+    rig.check();
+}

@@ -143,7 +143,6 @@ fn a_read_that_waits_for_the_window_shares_its_reads() {
         rig.take_traffic().iter().map(|disk| disk.read_sectors).sum::<u64>()
     };
     let alone = member_reads(None);
-    // One stripe's 12 pages. The migration gets one of them from a parity instead of reading it.
-    let unshared = (108..120).filter(|&page| member_reads(Some(page)) != alone).count();
-    assert!(unshared <= 1, "{unshared} pages were read twice");
+    // Of one stripe's 12 pages the migration reads 8; old parities stand in for the other column.
+    assert_eq!((108..120).filter(|&page| member_reads(Some(page)) == alone).count(), 8);
 }

@@ -156,11 +156,6 @@ impl<H: Host> Array<H> {
     pub(super) async fn resync_planes(&self, task: Task<'_, H>, bench: &mut Bench) -> Outcome {
         bench.wanted.clear();
         bench.partial.clear();
-        // A member that has failed stops the job, rather than have its data given up.
-        self.refresh_access(&mut bench.access);
-        if bench.access.distrust && self.hints.degraded.get() != 0 {
-            return Err(IoFailed);
-        }
         if self.fetch_or_salvage(task, bench, Goal::Write(Basis::Recompute)).await?
             == Fetched::AsPlanned
         {
