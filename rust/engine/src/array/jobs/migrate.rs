@@ -159,12 +159,12 @@ impl<H: Host> Array<H> {
         budget_pages: u64,
     ) -> Result<u32> {
         let (old, new) = (&view.current, &migration.layout);
-        let mut next = stripes.start;
+        // A write that got in before the fence may have brought the first unit with data nearer.
+        let mut next = skip_empty(old, new, stripes.clone());
+        let end = stripes.end.min(next + WINDOW_STRIPES);
         loop {
-            next = skip_empty(old, new, next..stripes.end);
-            if next >= stripes.end
-                || !window.written.is_empty() && window.traffic_pages() >= budget_pages
-            {
+            next = skip_empty(old, new, next..end);
+            if next >= end || !window.written.is_empty() && window.traffic_pages() >= budget_pages {
                 return Ok(next);
             }
             planner.plan(&old.layout, migration, next, &|stripe| old.is_written(stripe))?;
