@@ -18,7 +18,6 @@ prepare_guest() {
   busybox mkfifo /tmp/never
   if [ -e /share/noise ]; then dd if=/share/noise of="$NOISE" bs=1M status=none; else head -c 24M /dev/urandom >"$NOISE"; fi
   cd /tmp/work || return
-  forget_wiped_disks
 }
 
 # Removes all that a test may have left, whether it passed or not.
@@ -38,8 +37,7 @@ clean_up() {
   done
   [ -d /sys/module/dm_ecraid ] || modprobe dm-ecraid
   busybox rm -rf /tmp/work/*
-  # The disks that a power cut left are what its tests are about.
-  declare -F before_power_cut >/dev/null || wipe_disks
+  wipe_disks
 }
 
 remove_mappings() {

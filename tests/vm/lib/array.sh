@@ -6,8 +6,8 @@ use_array r
 
 # create DISKS [OPTION…]: on the first disks.
 create() {
-  raidtool create "$R" "${D[@]:0:$1}" "${@:2}"
   : >"$MODEL"
+  raidtool create "$R" "${D[@]:0:$1}" "${@:2}"
 }
 
 stop() { raidtool stop "$R"; }

@@ -68,15 +68,12 @@ harmless() {
   unwritten
 }
 
-# A boot may follow one that went down in the middle of a test.
-forget_wiped_disks() {
-  declare -F before_power_cut >/dev/null || wipe_disks
-  set_rotational 0
-}
-
 # Zeroes the disks that were written since the last time.
 wipe_disks() {
   local disk used=()
+  set_rotational 0
+  # The disks that a power cut left are what its tests are about.
+  if declare -F before_power_cut >/dev/null; then return; fi
   for disk in "${RAW[@]}"; do
     read_counters "$disk"
     [[ -e /tmp/wiped-${disk##*/}-$WRITTEN_BYTES ]] || used+=("$disk")
@@ -86,7 +83,6 @@ wipe_disks() {
     read_counters "$disk"
     : >"/tmp/wiped-${disk##*/}-$WRITTEN_BYTES"
   done
-  set_rotational 0
 }
 
 # loop_disks SIZE SECTOR_BYTES INDEX…: puts sparse files, disk$INDEX, in the place of those disks.

@@ -1,5 +1,4 @@
 # shellcheck shell=bash
-# vm: --disks 32 --disk-size 8M
 # Every code, whole and at its full tolerance.
 
 # check_code DISKS TOLERANCE OPTION…
@@ -25,7 +24,6 @@ in_both_orders() {
 }
 
 test_default_on_4_disks() { check_code 4 2; }
-test_default_on_32_disks() { check_code 32 2; }
 test_blaumroth() { in_both_orders 7 2 --code blaumroth; }
 test_rdp() { in_both_orders 8 2 --code rdp; }
 test_rdp_shortened() { check_code 5 2 --code rdp --max-disks 12; }
@@ -54,6 +52,11 @@ test_crs() {
 }
 
 test_rbec() { in_both_orders 7 2 --code rbec --parity 3; }
+
+test_default_on_32_disks() {
+  loop_disks 8M 512 {10..31}
+  check_code 32 2
+}
 
 test_larger_elements() {
   check_code 6 2 --code hcode --element-size 64k --order row

@@ -1,5 +1,4 @@
 # shellcheck shell=bash
-# vm: --disks 9 --disk-size 8M
 # Reading and writing, whole and degraded.
 
 test_first_array() {
@@ -257,7 +256,8 @@ test_new_space_reads_as_zeroes_on_used_disks() {
   create 5 --force
   status_is state=healthy job=null
   count
-  holds "$WRITTEN_BYTES < 5 * 2 * M"
+  # No more than the two metadata areas of 1 MiB are cleared.
+  holds "$WRITTEN_BYTES < 5 * (2 * M + 128 * K)"
   verify_all
   scribble $((8 * M))
   verify

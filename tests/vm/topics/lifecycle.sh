@@ -1,5 +1,4 @@
 # shellcheck shell=bash
-# vm: --disks 9 --disk-size 8M
 # Tables, the module, and input that must be refused.
 
 test_dmsetup_alone() {
@@ -22,8 +21,12 @@ test_dmsetup_alone() {
 }
 
 test_suspend_resume_and_reload_under_load() {
+  local fio
   create 6
-  fio_verified --offset=4M --size=2M --bsrange=512-64k --loops=1000000 --trigger-file=enough &
+  start_counting
+  fio_verified --offset=4M --size=2M --bsrange=512-64k --loops=1000000 --rate_iops=100 &
+  fio=$!
+  eventually has_written "$M"
   in_background scribble_round
   for _ in {1..4}; do
     await_rounds 1
@@ -35,9 +38,10 @@ test_suspend_resume_and_reload_under_load() {
     reload
   done
   end_background
-  kill -0 %1
-  kill %1
-  wait %1 || :
+  # It would have ended at the first error.
+  kill -0 "$fio"
+  kill "$(busybox pidof fio)"
+  wait "$fio" || :
   verify
   parity_is_right
 }

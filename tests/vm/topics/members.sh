@@ -1,5 +1,4 @@
 # shellcheck shell=bash
-# vm: --disks 10 --disk-size 8M
 # Members that come and go, and scrubbing.
 
 test_a_stale_member_is_never_served() {

@@ -1,5 +1,4 @@
 # shellcheck shell=bash
-# vm: --disks 9 --disk-size 8M
 # Rebuilding, replacing and bad sectors.
 
 # Leaves disk 0 failed and disk 6 partly rebuilt.
@@ -216,11 +215,22 @@ test_a_pattern_of_read_errors_evicts() {
   wrap 1
   create 5 --code rdp
   fill
-  fail_all 1 reads
-  verify
+  # Only the slots fail, from 2.5 to 7 MiB.
+  remap 1 "0 5120 linear ${RAW[1]} 0
+5120 9216 flakey ${RAW[1]} 5120 0 1 1 error_reads
+14336 2048 linear ${RAW[1]} 14336"
   verify
   becomes 1=failed
   logged 'keeps failing reads'
+}
+
+test_a_member_that_fails_every_read_is_evicted() {
+  wrap 1
+  create 5
+  put 0 "$M"
+  fail_all 1 reads
+  verify
+  becomes 1=failed
 }
 
 test_scattered_bad_sectors_do_not_stop_a_rebuild() {

@@ -1,5 +1,4 @@
 # shellcheck shell=bash
-# vm: --disks 7 --disk-size 8M
 # Getting data back without the module, and opening members that earlier versions wrote.
 
 # extracts PATH…: gives the model, and writes to no disk.

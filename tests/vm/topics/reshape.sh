@@ -1,5 +1,4 @@
 # shellcheck shell=bash
-# vm: --disks 10 --disk-size 8M
 # Changes of shape. What they cost is in costs.sh.
 
 # Data at both ends, and in between on a stripe's boundary or off it.
@@ -63,13 +62,13 @@ test_by_dmsetup_alone() {
   survives 2
 }
 
-# grows CODE FROM TO…: by SDM, from each number of disks to the next.
+# grows ROUTE CODE FROM TO…: from each number of disks to the next.
 grows() {
-  local disks=$2 next
-  create "$disks" --code "$1"
+  local disks=$3 next
+  create "$disks" --code "$2"
   sow
-  for next in "${@:3}"; do
-    says 'minimal \(chosen\)[^'$'\n'']*in place' raidtool reshape r --add "${D[@]:disks:next-disks}"
+  for next in "${@:4}"; do
+    says "minimal \(chosen\)[[:print:]]*$1" raidtool reshape r --add "${D[@]:disks:next-disks}"
     finish
     verify_all
     disks=$next
@@ -77,13 +76,22 @@ grows() {
   survives 2
 }
 
-test_rdp_across_a_prime() { grows rdp 6 8; }
-test_evenodd_across_a_prime() { grows evenodd 7 9; }
-test_hcode_across_a_prime() { grows hcode 6 8; }
-test_hdp_across_a_prime() { grows hdp 4 6; }
-test_xcode_across_a_prime() { grows xcode 5 7; }
-test_pcode_by_one_disk() { grows pcode 6 7; }
-test_default_again_and_again() { grows blaumroth 4 5 7 8; }
+test_default_again_and_again() { grows 'in place' blaumroth 4 5 7 8; }
+test_pcode_by_one_disk() { grows 'in place' pcode 6 7; }
+test_evenodd_across_a_prime() { grows 'in place' evenodd 7 9; }
+# On members this small no plan in place is cheaper than restriping.
+test_rdp_across_a_prime() { grows 'to rdp on 8' rdp 6 8; }
+test_xcode_across_a_prime() { grows 'to xcode on 7' xcode 5 7; }
+
+test_hcode_across_a_prime() {
+  loop_disks 8M 512 {10..13}
+  grows 'in place' hcode 12 14
+}
+
+test_hdp_across_a_prime() {
+  loop_disks 8M 512 10 11
+  grows 'in place' hdp 10 12
+}
 
 test_scode_up_and_down() {
   local index
