@@ -27,7 +27,7 @@ make_machine() {
 boot() {
   local disk qemu line="root=/dev/vda rw console=ttyS0 panic=-1 oops=panic panic_on_warn=1 no_timer_check"
   local results=$MACHINE/results-$1 console=$MACHINE/console-$1
-  line+=" systemd.wants=checks.service systemd.setenv=BOOT=$1 rootdelay=600 systemd.default_device_timeout_sec=900"
+  line+=" systemd.wants=checks.service systemd.setenv=BOOT=$1 systemd.default_device_timeout_sec=900"
   if has_kvm; then
     qemu=(-accel kvm -cpu host)
   else
