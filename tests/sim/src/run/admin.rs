@@ -43,6 +43,18 @@ impl Run {
         }
     }
 
+    pub(super) fn start_job(&mut self) {
+        let status = self.machine.status();
+        let line = match self.random.below(4) {
+            _ if status.health == Health::Degraded => self.mend(&status),
+            0 => self.replace(&status),
+            _ => self.reshape(),
+        };
+        if let Some(line) = line {
+            self.begin_command(line);
+        }
+    }
+
     pub(super) fn begin_command(&mut self, line: String) {
         if ["add", "replace", "reshape", "scrub"].iter().any(|verb| line.starts_with(verb)) {
             self.progress = None;

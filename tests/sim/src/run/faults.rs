@@ -230,7 +230,8 @@ impl Run {
         if self.has_outage {
             return self.restore_all();
         }
-        for _ in 0..self.random.pick(&[0, 0, 0, 0, 0, 1, 1, 8]) {
+        let losses = if self.is_restless { &[0, 1, 8][..] } else { &[0, 0, 0, 0, 0, 1, 1, 8] };
+        for _ in 0..self.random.pick(losses) {
             let disk = self.random.pick_bit(self.attached);
             let Some(disk) = disk.filter(|&disk| self.ledger.afford(disk)) else { continue };
             if is_fragile || !self.random.one_in(4) {

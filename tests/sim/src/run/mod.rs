@@ -111,6 +111,8 @@ struct Run {
     read_only: bool,
     /// Whether bad sectors may go past what the code tolerates, so that requests may fail.
     is_lossy: bool,
+    /// Whether each run starts a job and soon crashes, which makes crashes in jobs common.
+    is_restless: bool,
     /// Whether more members are gone than the code tolerates.
     has_outage: bool,
     /// The command under way.
@@ -136,6 +138,7 @@ impl Run {
             attached: 0,
             read_only: false,
             is_lossy: random.one_in(8),
+            is_restless: random.one_in(3),
             has_outage: false,
             command: String::new(),
             progress: None,
@@ -167,7 +170,7 @@ impl Run {
             if self.random.one_in(2) {
                 self.read_back();
             }
-            if self.random.one_in(5) {
+            if self.random.one_in(if self.is_restless { 2 } else { 5 }) {
                 self.audit();
             }
         }
@@ -220,6 +223,10 @@ impl Run {
         self.users.change_habits(&mut self.random);
         let calm_steps = self.random.pick(&[10, 20, 40, 100]);
         let mut steps = self.random.spread(40) * 100 + self.random.below(100);
+        if self.is_restless && self.machine.status().job.is_none() {
+            self.start_job();
+            steps = self.random.below(600);
+        }
         while steps > 0 {
             steps -= 1;
             self.use_array();
