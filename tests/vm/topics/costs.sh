@@ -88,11 +88,14 @@ test_grow_8_to_9() { grow 8 9 520; }
 test_grow_rdp_6_to_8() { grow 6 8 3500 --code rdp; }
 test_grow_pcode_6_to_7() { grow 6 7 3250 --code pcode; }
 
-# Sets `traffic` to what the members do for a long write.
+# In the proportion of old to new capacity after growth from 6 to 7 disks.
+write_both_ends() { put 0 $((16 * M)) $(($(bytes_of "$A") - 4 * M)) $((4 * M)); }
+
+# Sets `traffic` to what the members do for long writes.
 measure_long_write() {
   reload
   start_counting
-  put 0 $((10 * M))
+  write_both_ends
   reload
   count
   traffic=$((READ_BYTES + WRITTEN_BYTES))
@@ -101,7 +104,7 @@ measure_long_write() {
 test_restripe_costs_less_than_md_and_tidies() {
   local fresh shared
   create 7
-  put 0 $((10 * M))
+  write_both_ends
   measure_long_write
   fresh=$traffic
   stop
@@ -131,7 +134,8 @@ test_unwritten_space_costs_nothing() {
   finish
   count
   figure "an empty array grows for $(((READ_BYTES + WRITTEN_BYTES) / K)) KiB"
-  holds "$READ_BYTES + $WRITTEN_BYTES < 2 * M"
+  # The new disk is searched for signatures, and its two metadata areas of 1 MiB are cleared.
+  holds "$READ_BYTES < M && $WRITTEN_BYTES < 3 * M"
 }
 
 test_adding_a_parity_writes_only_that() {

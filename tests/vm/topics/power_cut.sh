@@ -1,8 +1,8 @@
 # shellcheck shell=bash
-# vm: --disks 26 --disk-size 8M
+# vm: --disks 27 --disk-size 8M
 # QEMU is killed while five arrays are written. The next boot has one test for each.
 
-declare -A FIRST_DISK=([files]=0 [journal]=5 [bitmap]=10 [reshape]=15 [rebuild]=20)
+declare -A FIRST_DISK=([files]=0 [journal]=5 [bitmap]=10 [reshape]=15 [rebuild]=21)
 # Of every stripe of a raw array's first part, only the first strip is rewritten.
 STRIPE_BYTES=$((192 * K)) HOT_BYTES=$((64 * K)) STRIPES=12
 
@@ -47,11 +47,11 @@ before_power_cut() {
   raidtool add "$R" "${D[5]}"
 
   pick reshape
-  create 4
+  create 5
   fill
   start_ext4
   message throttle 16k
-  raidtool reshape "$R" --add "${D[4]}"
+  raidtool reshape "$R" --add "${D[5]}"
   eventually is_past 0
 
   pick files
@@ -140,7 +140,7 @@ test_bitmap_mode_resyncs_or_needs_force() {
 test_a_reshape_goes_on_without_two_members() {
   local old_bytes
   pick reshape
-  assemble 1 2 4
+  assemble 1 2 3 5
   status_is job.kind=reshape failures_left=0
   old_bytes=$(bytes_of "$A")
   raidtool throttle "$R" auto
