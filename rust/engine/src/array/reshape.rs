@@ -15,6 +15,7 @@ use crate::format::{JobEnd, JobKind, Role, Seat, SeatState, Shape};
 use crate::host::{DiskId, DiskMask, Host, Level, PAGE_BYTES, PAGE_SECTORS};
 use crate::layout::{Layout, Layouts, Method};
 use crate::list::{self, List};
+use crate::pages::ZEROES;
 use crate::reshape::{self, Cost, Goal, Proposal};
 use crate::sync::Task;
 use crate::text::{shown, Json, JsonList};
@@ -129,8 +130,10 @@ impl<H: Host> Array<H> {
         let proposal = self.propose(draft, strategy)?;
         let view = self.view();
         let written = |stripe| view.current.is_written(stripe);
-        let cost =
+        let mut cost =
             reshape::cost_where(&draft.old, &proposal, view.current.written.count(), &written)?;
+        // Both ends of each added disk are wiped.
+        cost.written_pages += u64::from(draft.added_roles.count_ones()) * 2 * ZEROES.len() as u64;
         Ok(match proposal {
             Proposal::Now(layout) => {
                 Estimate { strategy, method: None, size_pages: layout.runs.pages(), cost }
