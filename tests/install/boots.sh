@@ -28,10 +28,12 @@ boot() {
   local disk qemu line="root=/dev/vda rw console=ttyS0 panic=-1 oops=panic panic_on_warn=1 no_timer_check"
   local results=$MACHINE/results-$1 console=$MACHINE/console-$1
   line+=" systemd.wants=checks.service systemd.setenv=BOOT=$1 systemd.default_device_timeout_sec=900"
+  # LVM's unit removes all mapped devices at shutdown, and would hide what raidtool-stop does.
+  [ "$1" != 3 ] || line+=" systemd.mask=blk-availability.service systemd.journald.forward_to_console"
   if has_kvm; then
     qemu=(-accel kvm -cpu host)
   else
-    qemu=(-accel "tcg,thread=multi" -cpu "max,la57=off")
+    qemu=(-accel "tcg,thread=multi" -cpu "max,la57=off,erms=off,fsrm=off,fzrm=off,fsrs=off,fsrc=off")
     line+=" mitigations=off tsc=reliable cryptomgr.notests"
   fi
   for disk in root "${DISKS[@]}"; do
@@ -42,8 +44,9 @@ boot() {
   timeout 3600 "$CHECKOUT/scripts/in-root" qemu-system-x86_64 -nodefaults -no-user-config -display none -no-reboot \
     -smp 2 -m 1G -kernel "$INSTALLED/boot/vmlinuz-$RELEASE" -initrd "$INSTALLED/boot/initrd.img-$RELEASE" \
     -append "$line" -serial "file:$console" -serial "file:$results" "${qemu[@]}" </dev/null || :
-  tr -d '\r' <"$results" | grep -vx finished || :
-  if grep -q ^finished "$results" && grep -qa 'reboot: Power down' "$console" && ! grep -qa 'ordering cycle' "$console"; then
+  tr -d '\r' <"$results" | sed '/^finished$/,$d'
+  if grep -q ^finished "$results" && grep -qaE 'reboot: Power down|sysrq: Resetting' "$console" &&
+    ! grep -qa 'ordering cycle' "$console"; then
     echo "ok boot $1 runs to its end"
   else
     echo "FAILED boot $1 runs to its end"
@@ -52,8 +55,10 @@ boot() {
   fi
 }
 
+a_remote_array_is_stopped_before_the_network() { grep -a 'raidtool.*Stopped remote' "$MACHINE/console-3"; }
+
 test_boots() {
   say "Installing raidtool and making the machine's disks"
   make_machine
-  boot 1 && boot 2 short4 && boot 3 || return 0
+  if boot 1 && boot 2 short4 && boot 3; then check a_remote_array_is_stopped_before_the_network; fi
 }
