@@ -35,6 +35,7 @@ clean_up() {
   for path in /sys/block/loop*/loop; do
     [ ! -e "$path" ] || { losetup --detach-all; break; }
   done
+  [ ! -d /sys/module/scsi_debug ] || eventually rmmod scsi_debug
   [ -d /sys/module/dm_ecraid ] || modprobe dm-ecraid
   busybox rm -rf /tmp/work/*
   wipe_disks

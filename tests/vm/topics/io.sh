@@ -181,7 +181,6 @@ test_members_that_unmap_on_write_zeroes() {
   scribble "$M" 4096
   verify_all
   stop
-  eventually rmmod scsi_debug
 }
 
 test_io_hints() {

@@ -27,10 +27,11 @@ start_ext4() {
   await_rounds 2
 }
 
+# One block size, since with several fio writes past the end of a zone.
 start_hot_writes() {
   put 0 $((STRIPES * STRIPE_BYTES))
   start_counting
-  fio --name=hot --filename="$A" --direct=1 --ioengine=libaio --iodepth=16 --rw=randwrite --bsrange=512-8k --thread \
+  fio --name=hot --filename="$A" --direct=1 --ioengine=libaio --iodepth=16 --rw=randwrite --bs=2k --thread \
     --size=$((STRIPES * STRIPE_BYTES)) --zonemode=strided --zonerange=$HOT_BYTES --zonesize=8k \
     --zoneskip=$((STRIPE_BYTES - HOT_BYTES)) --norandommap --time_based --runtime=1d --output=/dev/null &
   eventually is_being_written
