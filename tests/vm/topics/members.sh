@@ -39,6 +39,23 @@ test_a_returning_member_catches_up() {
   verify
 }
 
+# A member whose loss was recorded before the others were missed is stale, and catches up.
+plug_in_again() {
+  local index
+  stop
+  mend 0 1 2
+  raidtool assemble r
+  verify
+  read_status
+  for index in 0 1 2; do
+    [ "$(member_state $index)" != stale ] || raidtool add r "${D[index]}"
+  done
+  finish
+  status_is state=healthy
+  parity_is_right
+  verify
+}
+
 test_a_pulled_cable() {
   wrap 0 1 2
   create 6
@@ -48,10 +65,7 @@ test_a_pulled_cable() {
   wait $!
   unwritable
   status_is state=failed
-  stop
-  mend 0 1 2
-  raidtool assemble r
-  verify
+  plug_in_again
 }
 
 test_a_cable_pulled_from_an_idle_array() {
@@ -60,11 +74,7 @@ test_a_cable_pulled_from_an_idle_array() {
   put 0 $((3 * M))
   pull 0 1 2
   unreadable 0 $((3 * M))
-  stop
-  mend 0 1 2
-  raidtool assemble r
-  status_is state=healthy
-  verify
+  plug_in_again
 }
 
 test_halves_written_apart_are_never_mixed() {

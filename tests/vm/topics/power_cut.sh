@@ -3,8 +3,8 @@
 # QEMU is killed while five arrays are written. The next boot has one test for each.
 
 declare -A FIRST_DISK=([files]=0 [journal]=5 [bitmap]=10 [reshape]=15 [rebuild]=21)
-# Of every stripe of a raw array's first part, only the first strip is rewritten.
-STRIPE_BYTES=$((192 * K)) HOT_BYTES=$((64 * K)) STRIPES=12
+# Of every stripe of a raw array, only the first strip is rewritten.
+STRIPE_BYTES=$((192 * K)) HOT_BYTES=$((64 * K)) STRIPES=64
 
 pick() {
   use_array "$1"
@@ -114,7 +114,7 @@ test_no_write_hole_without_any_two_members() {
     for ((second = first + 1; second < 5; second++)); do
       members=("${D[@]:0:5}")
       members[first]=- members[second]=-
-      dmsetup create "$R" --readonly --table "0 8192 ecraid blaumroth 0 5 ${members[*]}"
+      dmsetup create "$R" --readonly --table "0 $((STRIPES * STRIPE_BYTES / 512)) ecraid blaumroth 0 5 ${members[*]}"
       check_cold_data
       dmsetup remove "$R"
     done
