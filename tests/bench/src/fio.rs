@@ -22,7 +22,7 @@ pub const SMALL_WRITES: Load = Load { pattern: "randwrite", block: "4k", depth: 
 pub struct Sample {
     pub mib_per_second: f64,
     pub p99_ms: f64,
-    /// Member sectors read and written for each of the user's.
+    /// Member sectors read and written for each of the user's, over all repeats.
     pub cost: f64,
 }
 
@@ -41,46 +41,66 @@ impl Load {
         )
     }
 
-    /// Each `seed` gives other offsets, so that no run finds the last one's in a cache.
-    pub fn run(self, array: &Array, run_ms: u32, seed: u32) -> Result<Sample> {
+    /// Runs `repeats` times on each of `arrays`, which have no disk in common and go first in turn.
+    /// One fio makes all the runs, since it takes longer to start than a run does.
+    pub fn run<const N: usize>(
+        self,
+        arrays: [&Array; N],
+        run_ms: u32,
+        repeats: usize,
+    ) -> Result<Vec<[Sample; N]>> {
         let Self { pattern, block, depth, bytes } = self;
         let size = bytes.map_or(String::new(), |bytes| format!("--size={bytes}"));
-        let before = array.sectors()?;
-        let output = run(&format!(
-            "fio --name=load --filename={} --rw={pattern} --bs={block} --iodepth={depth} {size} --direct=1 \
-             --ioengine=libaio --time_based --runtime={run_ms}ms --norandommap --randseed={} --thread \
-             --disk_util=0 --clocksource=clock_gettime --output-format=json",
-            array.device(),
-            seed + 1,
-        ))?;
-        let after = array.sectors()?;
+        let mut line = format!(
+            "fio --rw={pattern} --bs={block} --iodepth={depth} {size} --direct=1 --ioengine=libaio \
+             --time_based --runtime={run_ms}ms --norandommap --thread --disk_util=0 \
+             --clocksource=clock_gettime --output-format=json"
+        );
+        let turn = |repeat: usize, side: usize| repeat * N + (side + repeat) % N;
+        for job in 0..repeats * N {
+            let (repeat, side) = (job / N, (job + N - job / N % N) % N);
+            // Each repeat has other offsets, so that it does not find the last one's in a cache.
+            let seed = 1 + repeat + 100 * depth as usize;
+            line += &format!(
+                " --name={job} --stonewall --randseed={seed} --filename={}",
+                arrays[side].device()
+            );
+        }
+        let traffic = || {
+            arrays
+                .iter()
+                .map(|array| Ok(array.sectors()?.iter().sum()))
+                .collect::<Result<Vec<f64>>>()
+        };
+        let (before, output, after) = (traffic()?, run(&line)?, traffic()?);
         let report: Value =
             serde_json::from_str(&output[output.find('{').context("no report from fio")?..])?;
-        let totals = &report["jobs"][0][if self.writes() { "write" } else { "read" }];
-        let number =
-            |value: &Value| value.as_f64().context("a figure is missing from fio's report");
-        Ok(Sample {
-            mib_per_second: number(&totals["bw_bytes"])? / f64::from(1 << 20),
-            p99_ms: number(&totals["clat_ns"]["percentile"]["99.000000"])? / 1e6,
-            cost: (after[0] - before[0] + after[1] - before[1]) * 512.0
-                / number(&totals["io_bytes"])?,
-        })
+        let direction = if self.writes() { "write" } else { "read" };
+        let figure = |repeat, side, path: &str| {
+            let value = report["jobs"][turn(repeat, side)][direction].pointer(path);
+            value.and_then(Value::as_f64).with_context(|| format!("fio's report lacks {path}"))
+        };
+        let sample = |repeat, side: usize| {
+            let user_bytes: f64 =
+                (0..repeats).map(|each| figure(each, side, "/io_bytes")).sum::<Result<_>>()?;
+            Ok(Sample {
+                mib_per_second: figure(repeat, side, "/bw_bytes")? / f64::from(1 << 20),
+                p99_ms: figure(repeat, side, "/clat_ns/percentile/99.000000")? / 1e6,
+                cost: (after[side] - before[side]) * 512.0 / user_bytes,
+            })
+        };
+        let samples = |repeat| {
+            let samples: Vec<_> = (0..N).map(|side| sample(repeat, side)).collect::<Result<_>>()?;
+            Ok(std::array::from_fn(|side| samples[side]))
+        };
+        (0..repeats).map(samples).collect()
     }
 
-    /// Runs on both arrays `repeats` times, and each goes first in turn.
     pub fn compare(
         self,
         arrays: [&Array; 2],
         options: &crate::Options,
     ) -> Result<Vec<[Sample; 2]>> {
-        let pair = |repeat: u32| {
-            let first = repeat as usize % 2;
-            let sample =
-                |side: usize| self.run(arrays[side], options.run_ms, repeat + self.depth * 100);
-            let mut samples = [sample(first)?, sample(1 - first)?];
-            samples.rotate_left(first);
-            Ok(samples)
-        };
-        (0..options.repeats).map(pair).collect()
+        self.run(arrays, options.run_ms, options.repeats as usize)
     }
 }

@@ -71,7 +71,7 @@ fn time(array: &Array, busy: bool, start: impl FnOnce() -> Result<()> + Send) ->
     })?;
     let mut foreground = 0.0;
     if busy {
-        foreground = FOREGROUND.run(array, 1000, 0)?.mib_per_second;
+        foreground = FOREGROUND.run([array], 1000, 1)?[0][0].mib_per_second;
         ensure!(array.has_job()?, "the job ended before the foreground run did");
     }
     shell::wait_until(|| Ok(!array.has_job()?))?;

@@ -36,9 +36,7 @@ pub fn measure(options: &Options) -> Result<()> {
             };
             let memory = free - shell::free_mib()?;
             array.fill(COVERED_BYTES)?;
-            let samples = (0..options.repeats)
-                .map(|seed| load.run(&array, options.run_ms, seed))
-                .collect::<Result<_>>()?;
+            let samples = load.run([&array], options.run_ms, options.repeats as usize)?.concat();
             array.destroy()?;
             Ok((memory, samples))
         };
