@@ -2,8 +2,8 @@
 
 use super::members::{Device, Members};
 use super::{Array, Outcome};
-use crate::bits::{ones, Bits};
-use crate::format::{Absence, Header, Roster, SeatState, Shape};
+use crate::bits::{bit, ones, Bits};
+use crate::format::{Absence, Header, Roster, Seat, SeatState, Shape};
 use crate::host::{DiskId, DiskMask, Host, IoFailed, IoKind, PageId, PAGE_BYTES};
 use crate::list::{self, List, NoMemory};
 use crate::pages::{self, CHUNK_PAGES, HEADERS, SHEETS};
@@ -112,6 +112,7 @@ impl<H: Host> Array<H> {
                 false => members.intent.is_quiet().then_some(Ok(Some(members.changes))),
             };
             let Some(changes) = self.members.until(task.id, pending).await? else { return Ok(()) };
+            self.call_roll(task).await;
             self.try_flush(task, desk).await;
             let unchanged = |members: &mut Members| {
                 (members.changes == changes).then(|| snapshot(members, desk))
@@ -128,6 +129,24 @@ impl<H: Host> Array<H> {
                     members.recorded = changes;
                     members.refresh(&self.hints);
                 });
+            }
+        }
+    }
+
+    /// Before a failure is recorded, finds the members that went with it. If they are too many,
+    /// nothing is recorded, and none of them is stale when they return.
+    async fn call_roll(&self, task: Task<'_, H>) {
+        let disks = self.members.with(|members| {
+            let is_new = |seat: &Seat| seat.state == SeatState::Failed && seat.absence.left == 0;
+            if members.disks_where(is_new) == 0 {
+                0
+            } else {
+                members.access.written_disks
+            }
+        });
+        for disk in ones(disks) {
+            if !self.answers(task, disk as DiskId).await {
+                self.evict(bit(disk), "stopped answering");
             }
         }
     }

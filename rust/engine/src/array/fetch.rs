@@ -144,7 +144,7 @@ impl<H: Host> Array<H> {
         again
     }
 
-    async fn answers(&self, task: Task<'_, H>, disk: DiskId) -> bool {
+    pub(super) async fn answers(&self, task: Task<'_, H>, disk: DiskId) -> bool {
         let Some(device) = self.device(disk) else { return false };
         for end in End::BOTH {
             task.start(disk, IoKind::Read, end.header_page(device.pages), &[SINK]);
