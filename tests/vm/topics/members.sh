@@ -74,7 +74,11 @@ test_a_cable_pulled_from_an_idle_array() {
   put 0 $((3 * M))
   pull 0 1 2
   unreadable 0 $((3 * M))
-  plug_in_again
+  stop
+  mend 0 1 2
+  raidtool assemble r
+  status_is state=healthy
+  verify
 }
 
 test_halves_written_apart_are_never_mixed() {

@@ -25,7 +25,6 @@ pub struct Device {
     pub pages: u64,
     /// The smallest write that costs it no read.
     pub write_bytes: usize,
-    pub rotational: bool,
     pub older_end: End,
     /// Whether it was already outdated when the array started.
     pub stale: bool,
@@ -42,7 +41,6 @@ impl Device {
             disk: seated.disk,
             pages: info.sectors / PAGE_SECTORS,
             write_bytes: if small_writes { 512 } else { PAGE_BYTES },
-            rotational: info.rotational,
             older_end: seated.older_end,
             stale: false,
             read_errors: 0,

@@ -136,12 +136,11 @@ impl<H: Host> Array<H> {
     ) -> Result<()> {
         self.activate();
         self.recorded(task).await?;
-        let (throttle, rotational) = self.members.with(|members| {
-            (
-                members.roster.settings.throttle_bytes,
-                members.present().any(|(.., device)| device.rotational),
-            )
-        });
+        let (throttle, disks) = self
+            .members
+            .with(|members| (members.roster.settings.throttle_bytes, members.access.written_disks));
+        // Asked each time, since administrators correct this flag on a running system.
+        let rotational = ones(disks).any(|disk| self.host.disk(disk as DiskId).rotational);
         let budget_pages = pace.begin(self.host.now_ms(), self.activity.get(), throttle);
         let pages = match kind {
             JobKind::Resync => self.resync_step(task, budget_pages).await?,
