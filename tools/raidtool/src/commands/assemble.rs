@@ -8,7 +8,7 @@ use crate::offline::{self, FileHost};
 use crate::report::Report;
 use crate::running::{self, Running};
 use crate::system::block::Device;
-use crate::system::mapper::{check_name, node, Mapper};
+use crate::system::mapper::{await_udev, check_name, node, Mapper};
 use crate::terminal::{count, listed, note, say, size};
 use anyhow::{bail, ensure, Context, Result};
 use ecraid_engine::assemble::Probe;
@@ -37,12 +37,15 @@ pub fn assemble(options: &Assemble) -> Result<()> {
     options.name.as_deref().map(check_name).transpose()?;
     let given = Device::distinct(&options.devices)?;
     let assembler = Assembler { mapper: Mapper::open()?, options };
-    match (&options.name, &options.incremental) {
+    let outcome = match (&options.name, &options.incremental) {
         (Some(name), _) if !given.is_empty() => assembler.of_devices(name, given),
         (Some(name), _) => assembler.retry(|found, patient| assembler.named(name, found, patient)),
-        (None, Some(path)) => assembler.incremental(path),
+        // Udev asked for this one, and nothing waits for it to end.
+        (None, Some(path)) => return assembler.incremental(path),
         (None, None) => assembler.retry(|found, patient| assembler.all(found, patient)),
-    }
+    };
+    await_udev();
+    outcome
 }
 
 impl Assembler<'_> {

@@ -6,7 +6,7 @@ use crate::codes::read_code_file;
 use crate::offline::FileHost;
 use crate::running::{self, Running};
 use crate::system::block::Device;
-use crate::system::mapper::{check_name, node, Mapper};
+use crate::system::mapper::{await_udev, check_name, node, Mapper};
 use crate::terminal::{count, note, say, size};
 use anyhow::{ensure, Result};
 use ecraid_engine::assemble::plan_creation;
@@ -34,9 +34,11 @@ pub fn create(options: &Create) -> Result<()> {
     claim.authorise(options.force)?;
 
     // Device-mapper would let two arrays take the same disk.
-    let _exclusion = mapper.exclude_others()?;
+    let exclusion = mapper.exclude_others()?;
     devices.iter().try_for_each(Device::check_unused)?;
     mapper.create(name, &running::uuid(id), &table, || claim.wipe())?;
+    drop(exclusion);
+    await_udev();
     let report = Running::open(&mapper, name)?.report()?;
     say!(
         "Created {}: {}, {} on {} disks, survives the loss of any {}.",

@@ -22,6 +22,8 @@ const DIRECTORY: &str = "/dev/mapper";
 const CONTROL: &str = "/dev/mapper/control";
 /// How long udev's probes may keep a device open.
 const PROBE_TIME: Duration = Duration::from_secs(3);
+/// The longest wait for udev to announce a new device.
+const UDEV_TIME: Duration = Duration::from_secs(30);
 
 /// A device's table, which has one line.
 #[derive(Clone, Debug)]
@@ -226,13 +228,26 @@ pub fn check_name(name: &str) -> Result<()> {
     Ok(())
 }
 
-/// Udev makes the same link a little later, so there is no need to wait for it.
+/// Lets udev finish with a new device. Until then it does not watch it, and so would miss the label
+/// of a filesystem made at once. The array works without udev, so a slow one is no error.
+pub fn await_udev() {
+    if udev_runs() {
+        let limit = format!("--timeout={}", UDEV_TIME.as_secs());
+        let _ = super::run("udevadm", |command| command.args(["settle", &limit]));
+    }
+}
+
+fn udev_runs() -> bool {
+    Path::new("/run/udev/control").exists()
+}
+
+/// Udev, where it runs, makes the same link a little later.
 fn make_node(name: &str, number: Number) -> Result<()> {
     let path = node(name);
     if Number::at(&path) == Some(number) {
         return Ok(());
     }
-    let kernel_node = number.kernel_path().filter(|_| Path::new("/run/udev/control").exists());
+    let kernel_node = number.kernel_path().filter(|_| udev_runs());
     let made = remove_node(name).and_then(|()| match kernel_node {
         Some(target) => std::os::unix::fs::symlink(target.replacen("/dev", "..", 1), &path),
         None => Ok(mknodat(CWD, &path, FileType::BlockDevice, Mode::RUSR | Mode::WUSR, number.0)?),
