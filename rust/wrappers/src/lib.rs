@@ -3,6 +3,7 @@
 //! Unless it says otherwise, a function here is for task context.
 
 pub mod context;
+mod crowding;
 pub mod disks;
 pub mod io;
 pub mod pages;

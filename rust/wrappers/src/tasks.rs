@@ -1,12 +1,11 @@
 //! A fixed set of futures, polled by work items.
 //!
 //! Short tasks share about one work item for each CPU, which polls all that are ready inside one
-//! block plug, so that each disk is told once of many requests. The first runs on the CPU that wakes it,
-//! which costs least; while one runs, the others go to their own CPUs. Every other task has its own
-//! work item.
-//! Task 0 is whoever calls [`Tasks::block_on`].
+//! block plug, so that each disk is told once of many requests. Every other task has its own work
+//! item. Task 0 is whoever calls [`Tasks::block_on`].
 
 use crate::c;
+use crate::crowding::Crowding;
 use core::cell::UnsafeCell;
 use core::future::Future;
 use core::mem::MaybeUninit;
@@ -35,6 +34,8 @@ fn on_heap<F>(make: impl FnOnce() -> F) -> Result<KVBox<F>, AllocError> {
 
 /// The most tasks that share a work item: one bit each in a word.
 const RUNNER_TASKS: usize = 64;
+/// How often a run takes up the tasks that became ready during it, so that they share its plug.
+const EXTRA_ROUNDS: usize = 2;
 
 #[derive(Default)]
 struct Body {
@@ -52,8 +53,8 @@ struct Runner {
     #[pin]
     work: Opaque<c::work_struct>,
     queue: NonNull<c::workqueue_struct>,
-    /// For one of short tasks: its own CPU, and how many such runners are running.
-    home: Option<(c_int, Arc<Atomic<u32>>)>,
+    /// For one of short tasks: its own CPU, and whether to go there.
+    home: Option<(c_int, Arc<Crowding>)>,
     /// The bodies to poll, one bit each.
     ready: Atomic<u64>,
     bodies: UnsafeCell<KVec<Body>>,
@@ -63,7 +64,7 @@ impl Runner {
     fn new(
         queue: NonNull<c::workqueue_struct>,
         tasks: usize,
-        home: Option<(c_int, Arc<Atomic<u32>>)>,
+        home: Option<(c_int, Arc<Crowding>)>,
     ) -> impl PinInit<Self, Error> {
         try_pin_init!(Self {
             // SAFETY: The pointer is to the field that is being initialised.
@@ -88,7 +89,7 @@ impl Runner {
         while let Err(now) = self.ready.cmpxchg(old, old | bodies, Full) {
             old = now;
         }
-        let home = self.home.as_ref().filter(|(_, running)| running.load(Relaxed) > 0);
+        let home = self.home.as_ref().filter(|(_, crowding)| crowding.is_crowded());
         // SAFETY: The work is initialised, and the queue outlives every use of a runner. The CPU
         // has been online, and if it no longer is, another runs the work.
         unsafe {
@@ -108,22 +109,15 @@ impl Runner {
             let runner = &*kernel::container_of!(Opaque::cast_from(work), Self, work);
             (runner, &mut *runner.bodies.get())
         };
-        let count =
-            |change| runner.home.iter().for_each(|(_, running)| running.add(change, Relaxed));
-        count(1);
-        let mut ready = runner.ready.xchg(0, Full);
-        plugged(|| {
-            while ready != 0 {
-                let Some(body) = bodies.get_mut(ready.trailing_zeros() as usize) else { break };
-                ready &= ready - 1;
-                // An ended future stays until `stop`: it may hold the last reference to this queue.
-                if let (Some(future), false) = (&mut body.future, body.ended) {
-                    // SAFETY: The future never leaves its box.
-                    body.ended = poll(unsafe { Pin::new_unchecked(&mut **future) }).is_ready();
-                }
-            }
+        let ready = runner.ready.xchg(0, Full);
+        let Some((_, crowding)) = &runner.home else {
+            return plugged(|| poll_each(bodies, ready));
+        };
+        let later = (0..EXTRA_ROUNDS).map(|_| runner.ready.xchg(0, Full));
+        let rounds = Iterator::chain([ready].into_iter(), later).take_while(|&ready| ready != 0);
+        crowding.run(ready.count_ones(), || {
+            plugged(|| rounds.for_each(|ready| poll_each(bodies, ready)));
         });
-        count(u32::MAX);
     }
 
     /// Swaps the future at `index`, once any poll by this runner has ended.
@@ -146,6 +140,19 @@ impl Runner {
             self.wake(0);
         }
         old
+    }
+}
+
+/// Polls those of `bodies` that have a bit in `ready`.
+fn poll_each(bodies: &mut [Body], mut ready: u64) {
+    while ready != 0 {
+        let Some(body) = bodies.get_mut(ready.trailing_zeros() as usize) else { break };
+        ready &= ready - 1;
+        // An ended future stays until `stop`: it may hold the last reference to this queue.
+        if let (Some(future), false) = (&mut body.future, body.ended) {
+            // SAFETY: The future never leaves its box.
+            body.ended = poll(unsafe { Pin::new_unchecked(&mut **future) }).is_ready();
+        }
     }
 }
 
@@ -262,12 +269,12 @@ impl Tasks {
             None => (task, 0),
         };
         let tasks_of = |runner| (0..count).filter(|&task| place(task).0 == runner).count();
-        let running = Arc::new(Atomic::new(0), GFP_KERNEL)?;
+        let crowding = Arc::new(Crowding::new(), GFP_KERNEL)?;
         let runner = |runner: usize| {
             let rank = short.contains(&runner).then(|| (runner - short.start) as u32);
             // SAFETY: Any rank is allowed, and gives an online CPU.
             let cpu = rank.map(|rank| unsafe { c::ecraid_spread_cpu(rank) });
-            Runner::new(queue.0, tasks_of(runner), cpu.map(|cpu| (cpu, running.clone())))
+            Runner::new(queue.0, tasks_of(runner), cpu.map(|cpu| (cpu, crowding.clone())))
         };
         let runners: Pin<KVBox<[Runner]>> = KVBox::pin_slice(runner, count, GFP_KERNEL)?;
         let slot = |task| {

@@ -26,13 +26,22 @@ pub struct Sample {
     pub cost: f64,
 }
 
+/// Where a sequential run begins: at a whole MiB, in the first three quarters of `bytes` in turn.
+fn stream_start(bytes: u64, repeat: usize) -> u64 {
+    (bytes / 4 * (repeat as u64 % 3)) >> 20 << 20
+}
+
 impl Load {
     pub fn writes(self) -> bool {
         self.pattern.ends_with("write")
     }
 
+    fn is_random(self) -> bool {
+        self.pattern.starts_with("rand")
+    }
+
     pub fn name(self) -> String {
-        let order = if self.pattern.starts_with("rand") { "random" } else { "sequential" };
+        let order = if self.is_random() { "random" } else { "sequential" };
         format!(
             "{} {order} {}, depth {}",
             self.block,
@@ -50,9 +59,8 @@ impl Load {
         repeats: usize,
     ) -> Result<Vec<[Sample; N]>> {
         let Self { pattern, block, depth, bytes } = self;
-        let size = bytes.map_or(String::new(), |bytes| format!("--size={bytes}"));
         let mut line = format!(
-            "fio --rw={pattern} --bs={block} --iodepth={depth} {size} --direct=1 --ioengine=libaio \
+            "fio --rw={pattern} --bs={block} --iodepth={depth} --direct=1 --ioengine=libaio \
              --time_based --runtime={run_ms}ms --norandommap --thread --disk_util=0 \
              --clocksource=clock_gettime --output-format=json"
         );
@@ -61,8 +69,11 @@ impl Load {
             let (repeat, side) = (job / N, (job + N - job / N % N) % N);
             // Each repeat has other offsets, so that it does not find the last one's in a cache.
             let seed = 1 + repeat + 100 * depth as usize;
+            let covered = bytes.map_or_else(|| arrays[side].bytes(), Ok)?;
+            let start = if self.is_random() { 0 } else { stream_start(covered, repeat) };
             line += &format!(
-                " --name={job} --stonewall --randseed={seed} --filename={}",
+                " --name={job} --stonewall --randseed={seed} --offset={start} --size={} --filename={}",
+                covered - start,
                 arrays[side].device()
             );
         }

@@ -3,7 +3,7 @@
 use crate::fio::{Load, SMALL_WRITES};
 use crate::peers::{Array, Mode};
 use crate::row::{Case, Target};
-use crate::{shell, Options};
+use crate::shell;
 use anyhow::{ensure, Result};
 use std::time::Instant;
 
@@ -11,20 +11,23 @@ use std::time::Instant;
 pub const DISKS: usize = 10;
 pub const LIMIT_BYTES: u64 = 80 << 20;
 const FOREGROUND: Load = Load { pattern: "randrw", ..SMALL_WRITES };
+const FOREGROUND_MS: u32 = 4000;
+/// The limit sets the pace, so the times hardly vary.
+const REPEATS: usize = 3;
 const SECTION: &str = "Jobs behind a bandwidth limit";
 
 /// For the rebuild and for the growth: the seconds that it took, and users' MiB/s meanwhile.
 type Times = [[f64; 2]; 2];
 
-pub fn measure(options: &Options) -> Result<()> {
+pub fn measure() -> Result<()> {
     for busy in [false, true] {
         let pair = |_| Ok([one_array(true, busy)?, one_array(false, busy)?]);
-        let pairs: Vec<[Times; 2]> = (0..options.repeats).map(pair).collect::<Result<_>>()?;
+        let pairs: Vec<[Times; 2]> = (0..REPEATS).map(pair).collect::<Result<_>>()?;
         for (job, (name, goal)) in
             [("Rebuild of 1 in 8", 0.8), ("Growth from 8 to 9", 0.25)].into_iter().enumerate()
         {
             let name = if busy {
-                format!("{name}, first second beside 4k random I/O")
+                format!("{name}, beside {} s of 4k random I/O", FOREGROUND_MS / 1000)
             } else {
                 name.to_owned()
             };
@@ -71,7 +74,7 @@ fn time(array: &Array, busy: bool, start: impl FnOnce() -> Result<()> + Send) ->
     })?;
     let mut foreground = 0.0;
     if busy {
-        foreground = FOREGROUND.run([array], 1000, 1)?[0][0].mib_per_second;
+        foreground = FOREGROUND.run([array], FOREGROUND_MS, 1)?[0][0].mib_per_second;
         ensure!(array.has_job()?, "the job ended before the foreground run did");
     }
     shell::wait_until(|| Ok(!array.has_job()?))?;

@@ -37,11 +37,11 @@ struct Options {
     /// Only the rows of `io` whose name has all of these words.
     #[arg(long, value_delimiter = ',')]
     only: Vec<String>,
-    /// Interleaved repeats of each measurement.
-    #[arg(long, default_value_t = 3, value_parser = clap::value_parser!(u32).range(1..))]
+    /// Interleaved repeats of each fio run. Many short ones cancel a shared host's drift best.
+    #[arg(long, default_value_t = 9, value_parser = clap::value_parser!(u32).range(1..))]
     repeats: u32,
     /// The length of each fio run.
-    #[arg(long, default_value_t = 1000)]
+    #[arg(long, default_value_t = 250)]
     run_ms: u32,
     /// Write the results to Documentation/performance.md and its chart.
     #[arg(long)]
@@ -60,7 +60,7 @@ fn main() -> Result<()> {
     }
     options.parts.iter().try_for_each(|part| match part {
         Part::Io => io::measure(&options),
-        Part::Jobs => jobs::measure(&options),
+        Part::Jobs => jobs::measure(),
         Part::Scale => scale::measure(&options),
         Part::Defaults => scale::compare_defaults(&options),
         Part::Xor => anyhow::bail!("XOR is measured on the host"),

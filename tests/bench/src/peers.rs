@@ -2,6 +2,7 @@
 
 use crate::shell::{self, run};
 use anyhow::Result;
+use std::io::{Seek, SeekFrom};
 
 /// How an array is protected against the write hole.
 #[derive(Clone, Copy, PartialEq)]
@@ -77,6 +78,10 @@ impl Array {
             Kind::Ecraid => format!("/dev/mapper/{NAME}"),
             Kind::Md => "/dev/md0".into(),
         }
+    }
+
+    pub fn bytes(&self) -> Result<u64> {
+        Ok(std::fs::File::open(self.device())?.seek(SeekFrom::End(0))?)
     }
 
     /// Writes all of it, or its first `bytes`, with data that is not zero.

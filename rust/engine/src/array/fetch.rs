@@ -64,7 +64,10 @@ impl<H: Host> Array<H> {
                 continue;
             }
             if self.start_reads(task, bench) {
+                let stragglers = matches!(goal, Goal::Write(_)).then_some(&self.journal.stragglers);
+                stragglers.inspect(|stragglers| stragglers.begin());
                 let failures = task.failures().await;
+                stragglers.inspect(|stragglers| stragglers.end(&self.host));
                 if failures != 0 && self.isolate(task, bench, failures).await {
                     continue;
                 }

@@ -1,12 +1,13 @@
 //! The log that closes the write hole.
 //!
-//! Writes join the open batch. Its first writer seals it once the batch before is durable, and
-//! puts one record on each member involved. So only the last batch can be incomplete, and none of
-//! its writes has begun in place. The log has two halves, and one is reused only after a checkpoint
-//! has passed all its batches.
+//! Writes join the open batch. Its first writer seals it once the batch before is durable and the
+//! stragglers are in, and puts one record on each member involved. So only the last batch can be
+//! incomplete, and none of its writes has begun in place. The log has two halves, and one is reused
+//! only after a checkpoint has passed all its batches.
 
 use super::members::Access;
 use super::puts::Puts;
+use super::stragglers::Stragglers;
 use super::{Array, Outcome};
 use crate::bits::{bit, ones};
 use crate::format::{Entry, Frame, Trailer};
@@ -69,6 +70,7 @@ pub struct Journal {
     logged: Word,
     /// 1 once the array has failed.
     broken: Word,
+    pub stragglers: Stragglers,
     record_pages: usize,
     half_pages: u32,
 }
@@ -238,6 +240,7 @@ impl Journal {
             log: Monitor::new(log)?,
             logged,
             broken,
+            stragglers: Stragglers::new(),
             record_pages,
             half_pages: frame.log_pages / 2,
         })
@@ -331,6 +334,8 @@ impl<H: Host> Array<H> {
 
     async fn lead(&self, task: Task<'_, H>, number: u64) -> Outcome {
         let journal = &self.journal;
+        journal.log.until(task.id, |log| (log.idle.is_some() || log.broken).then_some(())).await;
+        journal.stragglers.wait(task).await;
         let seal = |log: &mut Log| match log.broken {
             true => Some(Err(IoFailed)),
             false => log.seal(journal.half_pages).map(Ok),

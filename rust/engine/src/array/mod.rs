@@ -23,6 +23,7 @@ mod replay;
 mod report;
 mod reshape;
 mod store;
+mod stragglers;
 mod stream;
 mod trim;
 mod view;
