@@ -97,8 +97,10 @@ test_halves_written_apart_are_never_mixed() {
   harmless 'written apart|too many' assemble 0 2
   assemble 0 1
   verify
-  raidtool add r "${D[2]}"
-  raidtool add r "${D[3]}"
+  refused 'written apart' raidtool add r "${D[2]}"
+  status_is state=degraded
+  raidtool add r "${D[2]}" --force
+  raidtool add r "${D[3]}" --force
   finish
   fail_disks 0 1
   verify

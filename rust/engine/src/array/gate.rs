@@ -205,6 +205,21 @@ impl<H: Host> Array<H> {
         })
     }
 
+    /// Whether `sectors` were never written, so that reading them would only give zeroes.
+    pub fn is_blank(&self, mut sectors: Range<u64>) -> bool {
+        while !sectors.is_empty() {
+            let blank = self.gates.of(sectors.start).and_then(|gate| {
+                gate.with(|gate| {
+                    let piece = gate.piece(sectors.start, u32::MAX)?;
+                    (!piece.is_written).then_some(piece.sectors)
+                })
+            });
+            let Some(blank) = blank else { return false };
+            sectors.start += u64::from(blank);
+        }
+        self.hints.lost_ranges.get() == 0
+    }
+
     /// Sends what is left of `request` to its next stripe, or ends it.
     pub(super) fn route(&self, mut request: H::Request) {
         loop {

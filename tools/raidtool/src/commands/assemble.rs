@@ -5,16 +5,13 @@ use super::search::{search, Findings, Group};
 use crate::advice;
 use crate::cli::Assemble;
 use crate::offline::{self, FileHost};
-use crate::report::Report;
 use crate::running::{self, Running};
 use crate::system::block::Device;
 use crate::system::mapper::{await_udev, check_name, node, Mapper};
 use crate::terminal::{count, listed, note, say, size};
 use anyhow::{bail, ensure, Context, Result};
 use ecraid_engine::assemble::Probe;
-use ecraid_engine::bits::bit;
 use ecraid_engine::control::Setup;
-use ecraid_engine::format::SeatState;
 use std::path::Path;
 use std::thread::sleep;
 use std::time::{Duration, Instant};
@@ -247,19 +244,14 @@ fn rejoin(array: &Running, device: &Device) -> Result<()> {
     } else if report.read_only || !lacks_one {
         say!("{name} runs without {device}.");
     } else {
+        let Probe::Member(found) = offline::probe(&device.path)? else {
+            bail!("{device} has lost its ecraid metadata");
+        };
         ensure!(
-            !ran_apart(device, &report)?,
-            "{device} was written apart from {name}; to overwrite it: raidtool add {name} {device}"
+            !members::ran_apart(&found, &report),
+            "{device} was written apart from {name}; to overwrite it: raidtool add {name} {device} --force"
         );
         members::add(array, &device.path, false)?;
     }
     Ok(())
-}
-
-/// Whether `device` last ran with none of the members that the array has now.
-fn ran_apart(device: &Device, report: &Report) -> Result<bool> {
-    let Probe::Member(found) = offline::probe(&device.path)? else { return Ok(true) };
-    let active = report.members.iter().filter(|member| member.state == "active");
-    let partners = found.roster.roles_where(|state| state == SeatState::Active);
-    Ok(active.filter_map(|member| member.role).all(|role| partners & bit(role) == 0))
 }

@@ -9,7 +9,7 @@ use anyhow::{bail, ensure, Context, Result};
 use ecraid_engine::array::Array;
 use ecraid_engine::assemble::Probe;
 use ecraid_engine::control::{Health, Setup};
-use ecraid_engine::host::{RequestKind, PAGE_BYTES};
+use ecraid_engine::host::{RequestKind, PAGE_BYTES, SECTOR_BYTES};
 use std::fs::{self, File};
 use std::io::{self, IsTerminal, Write};
 use std::ops::Range;
@@ -41,9 +41,13 @@ pub fn extract(options: &Extract) -> Result<()> {
     };
     let mut progress = Progress::new(0);
     for start in (0..total_bytes).step_by(CHUNK_BYTES as usize) {
-        let data = reader.read(start..total_bytes.min(start + CHUNK_BYTES))?;
-        output.put(start, &data).with_context(|| format!("cannot write to {shown}"))?;
-        if let Some(line) = progress.update("extract", start + data.len() as u64, total_bytes) {
+        let end = total_bytes.min(start + CHUNK_BYTES);
+        let sectors = start / SECTOR_BYTES as u64..end / SECTOR_BYTES as u64;
+        if !(matches!(output, Output::Sparse(_)) && array.is_blank(sectors)) {
+            let data = reader.read(start..end)?;
+            output.put(start, &data).with_context(|| format!("cannot write to {shown}"))?;
+        }
+        if let Some(line) = progress.update("extract", end, total_bytes) {
             note!("{line}");
         }
     }

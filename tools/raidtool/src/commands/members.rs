@@ -2,11 +2,15 @@
 
 use super::claim::Claim;
 use crate::advice;
+use crate::offline;
 use crate::report::{Member, Report, State};
 use crate::running::Running;
 use crate::system::block::Device;
 use crate::terminal::{confirm, is_interactive, listed, say, size};
 use anyhow::{anyhow, ensure, Result};
+use ecraid_engine::assemble::{Found, Probe};
+use ecraid_engine::bits::bit;
+use ecraid_engine::format::SeatState;
 use std::path::Path;
 
 pub fn fail(array: &Running, path: &Path, yes: bool) -> Result<()> {
@@ -69,6 +73,9 @@ pub fn find_member(report: &Report, path: &Path) -> Result<(Device, Member)> {
 
 /// Clears a disk for the array, and returns the word that the message then needs.
 fn take(report: &Report, device: &Device, force: bool) -> Result<&'static str> {
+    if !force {
+        guard_other_half(report, device)?;
+    }
     if report.member(device.number).is_none() {
         let claim = Claim::for_array(std::slice::from_ref(device), report)?;
         // The engine checks these too, but only after the disk has been wiped.
@@ -77,6 +84,24 @@ fn take(report: &Report, device: &Device, force: bool) -> Result<&'static str> {
         claim.wipe()?;
     }
     Ok(if force { " force" } else { "" })
+}
+
+/// The other half of a split array has the only copy of what was written to it.
+fn guard_other_half(report: &Report, device: &Device) -> Result<()> {
+    let Ok(Probe::Member(found)) = offline::probe(&device.path) else { return Ok(()) };
+    if format!("{:032x}", found.header.array) != report.id || !ran_apart(&found, report) {
+        return Ok(());
+    }
+    let obstacle = format!("{device} was written apart from {}", report.name);
+    ensure!(is_interactive(), "{obstacle}\nNothing was changed. To overwrite it, use --force.");
+    confirm(format_args!("{obstacle}\nOverwrite it?"))
+}
+
+/// Whether a former member last ran with none of the members that the array has now.
+pub fn ran_apart(found: &Found, report: &Report) -> bool {
+    let active = report.members.iter().filter(|member| member.state == "active");
+    let partners = found.roster.roles_where(|state| state == SeatState::Active);
+    active.filter_map(|member| member.role).all(|role| partners & bit(role) == 0)
 }
 
 fn check_fit(report: &Report, device: &Device) -> Result<()> {

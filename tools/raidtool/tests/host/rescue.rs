@@ -160,3 +160,14 @@ fn a_member_that_was_formatted_since_is_never_read() {
     assert_eq!(states(&examine(&images, 0..4)), ["active", "missing", "active", "active"]);
     assert_extracts(&images, 0..4);
 }
+
+#[test]
+fn only_space_that_was_never_written_is_skipped() {
+    let mut images = Images::new("hcode", 6);
+    images.run("hcode 0", 6, |live| {
+        let is_blank =
+            |from_mib: u64, to_mib: u64| live.array.is_blank(from_mib << 11..to_mib << 11);
+        assert!(is_blank(4, 8));
+        assert!(!is_blank(2, 8) && !is_blank(4, 10) && !is_blank(12, 1 << 20));
+    });
+}
