@@ -63,7 +63,7 @@ simulate:
 	$(CARGO) run --release -p ecraid-sim -- --seconds $(or $(SECONDS),$(if $(SEED),0,60)) \
 		$(if $(SEED),--seed $(SEED)) $(if $(TRACE),--trace $(TRACE))
 
-.PHONY: deb test-install test-debug
+.PHONY: deb test-install test-debug test-avx512
 deb:
 	$(MAKE) PROFILE=release tool
 	scripts/deb
@@ -75,6 +75,9 @@ test-install: deb
 # TESTS holds arguments for tests/vm/run, such as `io` or `--jobs 1`.
 test-debug:
 	kernel=$$(scripts/debug-kernel) && tests/vm/run --kernel "$$kernel" --memory 2G --limit 3600 $(TESTS)
+
+test-avx512: module
+	tests/avx512/run
 
 lint: lint-format lint-host lint-kernel lint-stack lint-shell
 
