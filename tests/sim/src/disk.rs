@@ -20,6 +20,8 @@ pub struct Faults {
     pub flushes: u32,
     /// How many of the next reads fail.
     pub reads: u32,
+    /// After so many more reads it is pulled.
+    pub reads_left: Option<u32>,
     /// Pages that fail reads, and whether a write heals them.
     pub bad_pages: BTreeMap<u64, bool>,
 }

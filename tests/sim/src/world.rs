@@ -185,6 +185,10 @@ impl World {
             }
             IoKind::Flush | IoKind::Discard => {}
         }
+        if let Some(left) = disk.faults.reads_left.as_mut().filter(|_| kind == IoKind::Read) {
+            disk.faults.pulled |= *left == 0;
+            *left = left.saturating_sub(1);
+        }
         let outcome = disk.faults.pulled.then_some(false);
         let facts = [id.into(), kind as u64, sectors.start, sectors.end, self.now_ms];
         self.fingerprint = facts.into_iter().fold(self.fingerprint, |hash, fact| mix(hash ^ fact));

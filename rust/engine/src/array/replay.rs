@@ -3,7 +3,7 @@
 //! | A batch that a member in use lacks | because its log | is |
 //! |---|---|---|
 //! | is the last | reads well | dropped: it never began in place |
-//! | is the last | fails reads | replayed, and the member evicted, if the array can spare it; else dropped |
+//! | is the last | fails reads | replayed, and the member evicted, if the array can spare it; else dropped, but only by force |
 //! | is an earlier one | was damaged | replayed, and the member evicted |
 
 use super::members::Members;
@@ -105,8 +105,15 @@ impl<H: Host> Array<H> {
                 .filter(|(.., whole)| *whole)
                 .fold(0, |mask, &(_, seat, _)| mask | bit(seat));
             let lacking = trailer.seats & in_use & !holders & !damaged;
-            let excused = lacking & !scan.unreadable == 0 && self.can_spare(damaged | lacking);
+            let may_be_whole = lacking & !scan.unreadable == 0;
+            let excused = may_be_whole && self.can_spare(damaged | lacking);
             if trailer.batch + 1 == next_batch && lacking != 0 && !excused {
+                ensure!(
+                    force || !may_be_whole,
+                    Io,
+                    "the log fails reads on a member that cannot be spared",
+                    "try again, or force the start; the last writes' stripes may then be wrong"
+                );
                 end = trailer.batch;
             } else {
                 (damaged, cursor) = (damaged | lacking, cursor.max(trailer.cursor));
@@ -175,7 +182,11 @@ impl<H: Host> Array<H> {
         }
         for (trailer, listed) in trailers.iter() {
             let pages = scan.pages.get_mut(listed.clone()).unwrap_or_default();
-            let whole = self.hash_logged(task, pages).await == trailer.data_hash;
+            let hash = self.hash_logged(task, pages).await;
+            if hash.is_none() {
+                scan.unreadable |= bit(seat);
+            }
+            let whole = hash == Some(trailer.data_hash);
             if !whole {
                 pages.iter_mut().for_each(|page| page.batch = u64::MAX);
             }
@@ -242,18 +253,18 @@ impl<H: Host> Array<H> {
         Ok(())
     }
 
-    /// The hash of one record's data, which lies in one piece.
-    async fn hash_logged(&self, task: Task<'_, H>, pages: &[Logged]) -> u64 {
+    /// The hash of one record's data, which lies in one piece, unless a read fails.
+    async fn hash_logged(&self, task: Task<'_, H>, pages: &[Logged]) -> Option<u64> {
         let mut data = pages.iter().filter(|page| page.log_page != ZEROED);
         let mut hash = 0u64;
         while let Some(first) = data.clone().next() {
             let sheets = pages::first(&SHEETS, data.clone().count());
-            self.read_log_pages(task, first.disk, first.log_page, sheets).await;
+            self.read_log_pages(task, first.disk, first.log_page, sheets).await.then_some(())?;
             for (&sheet, page) in sheets.iter().zip(&mut data) {
                 hash = hash.wrapping_add(self.host.hash(sheet, page.row));
             }
         }
-        hash
+        Some(hash)
     }
 
     /// Writes the overlay in place, and evicts members that cannot do their part.

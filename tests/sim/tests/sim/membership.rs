@@ -162,6 +162,59 @@ fn a_read_only_start_serves_the_log_and_writes_nothing() {
     assert!(rig.has_logged("replayed") && !rig.has_logged("replayed 0 KiB"));
 }
 
+/// Crashes after a write, and lets the member of its `place`th cell die after so many `reads` of
+/// the recovery. With `degraded`, two others are gone already. Tells whether it died.
+fn recovery_survives_a_death(place: usize, reads: u32, degraded: bool) -> bool {
+    let mut rig = Rig::small(1 + place as u64, 5);
+    rig.write(0..384);
+    let involved: Vec<_> = rig.places(8).iter().map(|&(disk, _)| disk).collect();
+    let disks =
+        if degraded { involved.iter().fold(0, |all, &disk| all | bit(disk)) } else { rig.all };
+    rig.restart(disks);
+    rig.write(8..16);
+    rig.machine.crash();
+    let victim = involved[place];
+    rig.machine.world().disk(victim).faults.reads_left = Some(reads);
+    let started = rig.open_with("", disks);
+    let has_died = rig.machine.world().disk(victim).faults.pulled;
+    rig.machine.world().disk(victim).faults.reads_left = None;
+    if degraded && has_died {
+        if started.is_ok() {
+            rig.machine.crash();
+        }
+        rig.machine.world().disk(victim).faults.pulled = false;
+        rig.open(disks);
+    } else {
+        started.unwrap();
+    }
+    rig.check_range(0..384);
+    has_died
+}
+
+#[test]
+fn a_member_that_dies_at_any_read_of_the_recovery_costs_no_write() {
+    for (place, degraded) in (0..3).flat_map(|place| [(place, false), (place, true)]) {
+        let deaths = (0..).take_while(|&reads| recovery_survives_a_death(place, reads, degraded));
+        assert!(deaths.count() > 4, "the recovery read next to nothing");
+    }
+}
+
+#[test]
+fn an_unreadable_log_with_no_redundancy_left_needs_force() {
+    let mut rig = Rig::small(1, 5);
+    rig.write(0..384);
+    let involved: Vec<_> = rig.places(8).iter().map(|&(disk, _)| disk).collect();
+    let disks = involved.iter().fold(0, |all, &disk| all | bit(disk));
+    rig.restart(disks);
+    rig.write(8..16);
+    rig.machine.crash();
+    rig.spoil(bit(involved[1]), rig.frame.area_pages.into()..rig.frame.data_page());
+    assert!(rig.refusal("", disks).contains("the log fails reads"));
+    rig.machine.world().disk(involved[1]).faults.bad_pages.clear();
+    rig.open(disks);
+    rig.check_range(0..384);
+}
+
 #[test]
 fn a_dirty_and_degraded_start_in_bitmap_mode_needs_force() {
     let mut rig = Rig::new(1, DEFAULT_CODE, "consistency bitmap", 6, 8 * MIB).filled();
