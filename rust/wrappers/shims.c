@@ -13,7 +13,8 @@ void ecraid_synchronize_rcu(void) { synchronize_rcu(); }
 struct workqueue_struct *ecraid_alloc_workqueue(const char *device, unsigned int flags) { return alloc_workqueue("ecraid/%s", flags, 0, device); }
 void ecraid_init_work(struct work_struct *work, work_func_t run) { INIT_WORK(work, run); }
 void ecraid_init_timer(struct timer_list *timer, void (*run)(struct timer_list *)) { timer_setup(timer, run, 0); }
-int ecraid_spread_cpu(unsigned int rank) { return cpumask_local_spread(rank, NUMA_NO_NODE); }
+/* Without preemption, no CPU goes offline between counting them and picking one. */
+int ecraid_spread_cpu(unsigned int rank) { guard(preempt)(); return cpumask_local_spread(rank, NUMA_NO_NODE); }
 void ecraid_queue_work(struct workqueue_struct *queue, struct work_struct *work) { queue_work(queue, work); }
 
 void *ecraid_alloc_pages(size_t bytes, gfp_t flags) { return alloc_pages_exact(bytes, flags); }
