@@ -197,6 +197,46 @@ test_damaged_metadata_is_refused() {
   bad_table 'damaged' "0 8192 ecraid blaumroth 1 create 4 ${D[*]:0:4}"
 }
 
+# The 8 bytes of the XXH64 of standard input, by the library that apt uses.
+xxh64() {
+  python3 -S -c 'import ctypes, sys
+digest, data = ctypes.CDLL("libxxhash.so.0").XXH64, sys.stdin.buffer.read()
+digest.restype = ctypes.c_uint64
+sys.stdout.buffer.write(digest(data, len(data), 0).to_bytes(8, "little"))'
+}
+
+# patch FILE OFFSET: overwrites with standard input.
+patch() { busybox dd of="$1" bs=1 seek="$2" conv=notrunc status=none; }
+
+# One member carries this array, so only its front metadata needs new checksums.
+test_absurd_metadata_with_valid_checksums() {
+  local body=$((10 * 4096)) bytes offset refusals=0 table="0 2048 ecraid crs 0 3 ${D[0]} - -"
+  create 3 --code crs --parity 2
+  put 0 "$M"
+  stop
+  xfs_io -c "pwrite -q $((8 * M - 4096)) 4096" -c fsync "${D[0]}"
+  dd if="${D[0]}" of=sound bs=64k count=1 iflag=direct status=none
+  bytes=$(od -An -tu4 -j68 -N4 sound)
+  for ((offset = 0; offset < bytes - 4; offset += 3 + offset / 4)); do
+    cp sound front
+    printf '\377\377\377\177' | patch front $((body + offset))
+    dd if=front bs=4k skip=10 count=$((bytes)) iflag=count_bytes status=none | xxh64 | patch front 72
+    head -c 504 front | xxh64 | patch front 504
+    dd if=front of="${D[0]}" bs=64k oflag=direct status=none
+    if dmsetup create r --readonly --table "$table"; then
+      dd if="$A" of=/dev/null bs=1M iflag=direct status=none || :
+      dmsetup remove r
+    else
+      refusals=$((refusals + 1))
+    fi
+  done
+  holds "$refusals >= 5"
+  logged 'makes no sense'
+  dd if=sound of="${D[0]}" bs=64k oflag=direct status=none
+  assemble --read-only 0
+  verify 0 "$M"
+}
+
 test_a_newer_format_is_refused() {
   create 4
   stop

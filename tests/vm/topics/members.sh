@@ -100,6 +100,9 @@ test_halves_written_apart_are_never_mixed() {
   refused 'written apart' raidtool add r "${D[2]}"
   status_is state=degraded
   raidtool add r "${D[2]}" --force
+  finish
+  refused 'written apart' raidtool add r "${D[3]}"
+  refused 'written apart' raidtool reshape r --add "${D[3]}"
   raidtool add r "${D[3]}" --force
   finish
   fail_disks 0 1

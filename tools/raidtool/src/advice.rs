@@ -143,7 +143,7 @@ mod tests {
         let mut report = degraded();
         assert!(next_steps(&report)[0].ends_with("raidtool add r DEV"));
         let (device, state) = (Some("/dev/vde".into()), "rebuilding".into());
-        report.members.push(Member { device, state, role: Some(1), read_errors: 0 });
+        report.members.push(Member { device, id: None, state, role: Some(1), read_errors: 0 });
         report.job = samples::job("rebuild");
         let steps =
             ["Release /dev/vdb: raidtool remove r /dev/vdb", "Follow the rebuild: raidtool wait r"];

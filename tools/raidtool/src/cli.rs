@@ -87,7 +87,7 @@ pub enum Command {
     Scrub {
         #[command(flatten)]
         arrays: Selection,
-        /// Restore what is found wrong; without this nothing is written
+        /// Restore what is found wrong; without this no data or parity is written
         #[arg(long)]
         repair: bool,
         /// End the scrub that is under way
@@ -130,6 +130,10 @@ pub enum Command {
     /// Watch all arrays: log changes, run a hook, write metrics
     ///
     /// Also gives a grown array its new size when the reshape ends.
+    ///
+    /// The events are started, stopped, healthy, degraded, failed, member-failed, member-missing,
+    /// member-changed, read-errors, job-started, job-finished, job-failed, job-blocked, mismatches,
+    /// data-lost and grown.
     Monitor(Monitor),
     /// Copy an array's contents to a file, with no kernel module
     ///
@@ -311,7 +315,7 @@ pub struct Extract {
     /// Where the contents go: a file, which is made sparse, a device, or - for standard output
     #[arg(short, long, value_name = "FILE")]
     pub output: PathBuf,
-    /// Overwrite FILE, and go on although some data may be wrong
+    /// Overwrite FILE, and go on with a warning where some data may be wrong
     #[arg(long)]
     pub force: bool,
 }

@@ -46,6 +46,7 @@ pub enum State {
 #[derive(Clone, Debug, Deserialize)]
 pub struct Member {
     pub device: Option<String>,
+    pub id: Option<String>,
     pub state: String,
     pub role: Option<u8>,
     pub read_errors: u64,
@@ -149,6 +150,7 @@ pub mod samples {
     pub fn healthy() -> Report {
         let member = |(role, letter)| Member {
             device: Some(format!("/dev/vd{letter}")),
+            id: Some(format!("{role:016x}")),
             state: "active".into(),
             role: Some(role),
             read_errors: 0,

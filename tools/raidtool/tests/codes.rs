@@ -158,3 +158,68 @@ fn an_impossible_shape_is_refused() {
     assert_refused(code(&["show", "hdp", "--disks", "8"]), "takes 6 or 10 disks");
     assert_refused(code(&["show", "raid6", "--disks", "8"]), "none of blaumroth, rdp");
 }
+
+#[test]
+fn a_code_is_known_by_its_usual_spellings() {
+    for (spelling, name) in [("H-Code", "hcode"), ("Cauchy RS", "crs"), ("Blaum-Roth", "blaumroth")]
+    {
+        assert_eq!(
+            parsed(code(&["show", spelling, "--disks", "6", "--json"]).unwrap())["name"],
+            name
+        );
+    }
+}
+
+#[test]
+fn fuzzed_files_are_refused_or_give_a_code_that_checks_again() {
+    let pieces = [
+        "0",
+        "7",
+        "47",
+        "-1",
+        "4294967295",
+        "1e99",
+        "[",
+        "]",
+        "{",
+        "}",
+        ",",
+        "\"",
+        "null",
+        "[0, 1],",
+        "\0",
+        "\u{feff}",
+    ];
+    let mut accepted = 0;
+    for seed in 0..400u64 {
+        let mut state = seed;
+        let mut below = |bound: usize| {
+            state = ecraid_base::xxh64(&state.to_le_bytes(), seed);
+            state as usize % bound
+        };
+        let mut text: Vec<String> = SINGLE_PARITY.chars().map(String::from).collect();
+        let digits: Vec<_> = (0..text.len()).filter(|&at| text[at].parse::<u8>().is_ok()).collect();
+        for _ in 0..=below(2) {
+            match below(3) {
+                0 => text[below(SINGLE_PARITY.len())] = pieces[below(pieces.len())].into(),
+                1 => text[digits[below(digits.len())]] = pieces[below(pieces.len())].into(),
+                _ => text[digits[below(digits.len())]] = below(4).to_string(),
+            }
+        }
+        let mut bytes: Vec<u8> = match below(4) {
+            0 => text.concat().encode_utf16().flat_map(u16::to_be_bytes).collect(),
+            1 => text.concat().chars().map(u32::from).flat_map(u32::to_le_bytes).collect(),
+            _ => text.concat().into(),
+        };
+        if below(4) == 0 {
+            let at = below(bytes.len());
+            bytes.splice(at..at + below(2), [below(256) as u8]);
+        }
+        // `check` panics on any end but a result or a refusal.
+        if let Ok(checked) = check(bytes) {
+            assert_eq!(check(checked.to_string()).as_ref(), Ok(&checked), "seed {seed}");
+            accepted += 1;
+        }
+    }
+    assert!((10..390).contains(&accepted), "{accepted} were accepted");
+}

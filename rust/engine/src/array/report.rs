@@ -132,6 +132,7 @@ fn describe(members: &Members, status: &mut Status) {
         shown_roles |= seat.role.map_or(0, bit);
         let _ = status.members.push_within_capacity(MemberStatus {
             device: Some((device.disk, Text::default())),
+            id: Some(seat.member),
             state,
             role: seat.role,
             read_errors: device.read_errors,
@@ -141,6 +142,7 @@ fn describe(members: &Members, status: &mut Status) {
     for role in ones(members.roles() & !shown_roles).map(|role| Some(role as Role)) {
         let missing = MemberStatus {
             device: None,
+            id: None,
             state: MemberState::Missing,
             role,
             read_errors: 0,

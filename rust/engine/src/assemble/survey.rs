@@ -89,7 +89,7 @@ fn judge(
     mut ignored: List<(DiskId, &'static str)>,
     setup: &Setup,
 ) -> Result<Survey> {
-    let id = choose_array(&found, setup)?;
+    let id = choose_array(host, &found, setup)?;
     for (disk, _) in found.iter().filter(|(_, member)| member.header.array != id) {
         ignored.push((*disk, "it belongs to another array"))?;
     }
@@ -134,7 +134,7 @@ fn no_metadata() -> Error {
     )
 }
 
-fn choose_array(found: &Members, setup: &Setup) -> Result<u128> {
+fn choose_array(host: &impl Host, found: &Members, setup: &Setup) -> Result<u128> {
     if let Some(id) = setup.id {
         return Ok(id);
     }
@@ -142,7 +142,14 @@ fn choose_array(found: &Members, setup: &Setup) -> Result<u128> {
     let votes = |id| ids.clone().filter(|&other| other == id).count();
     let id = ids.clone().max_by_key(|&id| votes(id)).ok_or_else(no_metadata)?;
     let clear = ids.clone().all(|other| other == id || votes(other) < votes(id));
-    ensure!(clear, Invalid, "the devices belong to different arrays", "give the members of one");
+    let own = found.iter().filter(|(_, member)| member.header.array == id);
+    ensure!(
+        clear,
+        Invalid,
+        "the devices belong to different arrays",
+        "give the members of one, such as{}",
+        names(host, own.fold(0, |mask, (disk, _)| mask | bit(*disk)))
+    );
     Ok(id)
 }
 

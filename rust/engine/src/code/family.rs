@@ -57,10 +57,12 @@ impl Family {
         Family::Rbec,
     ];
 
-    /// The built-in family of this name, in any case and with hyphens anywhere.
+    /// The built-in family of this name, in any case and with hyphens or spaces anywhere.
     pub fn parse(name: &str) -> Result<Family> {
-        let letters = || name.bytes().filter(|&byte| byte != b'-').map(|b| b.to_ascii_lowercase());
-        let found = Self::BUILT_IN.into_iter().find(|family| family.name().bytes().eq(letters()));
+        let letters = name.bytes().filter(|byte| !b"- ".contains(byte));
+        let is = |word: &str| word.bytes().eq(letters.clone().map(|b| b.to_ascii_lowercase()));
+        let found = Self::BUILT_IN.into_iter().find(|family| is(family.name()));
+        let found = found.or(is("cauchyrs").then_some(Family::Crs));
         found.ok_or_else(|| error!(Invalid, "unknown code", "'{name:.40}' is none of {Names}"))
     }
 

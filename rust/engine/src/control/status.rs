@@ -44,6 +44,8 @@ keywords! {
 pub struct MemberStatus {
     /// The device and its name, unless it is missing.
     pub device: Option<(DiskId, Text<64>)>,
+    /// The identity in its header, unless it is missing.
+    pub id: Option<u64>,
     /// What it is doing.
     pub state: MemberState,
     /// Whose share it holds. A member and its replacement have the same.
@@ -226,6 +228,7 @@ impl MemberStatus {
         shown(|out| {
             Json::new(out)
                 .maybe("device", self.name().map(Json::quoted))
+                .maybe("id", self.id.map(|id| shown(move |out| write!(out, "\"{id:016x}\""))))
                 .text("state", self.state.word())
                 .maybe("role", self.role)
                 .raw("read_errors", self.read_errors)

@@ -1,14 +1,14 @@
 //! `examine`.
 
-use super::search::{new_content, search, stored_name, without_reused};
-use crate::offline::{self, FileHost};
+use super::search::{first_member, search, stored_name, without_spoilt};
+use crate::offline::FileHost;
 use crate::system::block::{Device, Number};
 use crate::terminal::{count, print, print_json, size, table};
-use anyhow::{bail, Context, Result};
-use ecraid_engine::assemble::{Found, Probe, Survey};
+use anyhow::Result;
+use ecraid_engine::assemble::{Found, Survey};
 use ecraid_engine::bits::{bit, ones};
 use ecraid_engine::control::{Keyword, Setup};
-use ecraid_engine::format::{SeatState, FORMAT_VERSION};
+use ecraid_engine::format::SeatState;
 use ecraid_engine::host::{PAGE_BYTES, SECTOR_BYTES};
 use serde::Serialize;
 use std::path::{Path, PathBuf};
@@ -41,6 +41,8 @@ struct Examination {
     can_start: bool,
     /// Why it cannot start, and what would help.
     needs: Option<String>,
+    /// How many of the missing members must come back before it can.
+    members_needed: usize,
 }
 
 #[derive(Serialize)]
@@ -66,7 +68,7 @@ pub fn examine(paths: &[PathBuf], json: bool) -> Result<()> {
     let (path, found) = first_member(paths)?;
     let holder = Number::at(path).and_then(|number| number.holders().first().copied());
     let running = holder.filter(|holder| holder.runs_array());
-    let host = FileHost::read_only(without_reused(&with_siblings(paths, &found, running))?)?;
+    let host = FileHost::read_only(without_spoilt(&with_siblings(paths, &found, running))?)?;
     let setup = Setup { id: Some(found.header.array), read_only: true, ..Setup::default() };
     let needs = running.is_none().then(|| host.open_array(&setup).err()).flatten();
     // Forced, or alone, so that an array that is refused is described all the same.
@@ -86,31 +88,6 @@ pub fn examine(paths: &[PathBuf], json: bool) -> Result<()> {
     } else {
         print(examination.describe())
     }
-}
-
-/// The first of `paths` that is a member, or what is wrong with the very first.
-fn first_member(paths: &[PathBuf]) -> Result<(&Path, Found)> {
-    let mut outcomes = paths.iter().map(|path| Ok((path.as_path(), member(path)?)));
-    let first = outcomes.next().context("no device was given")?;
-    first.or_else(|error| outcomes.find(Result::is_ok).unwrap_or(Err(error)))
-}
-
-fn member(path: &Path) -> Result<Found> {
-    let shown = path.display();
-    let found = match offline::probe(path)? {
-        Probe::Member(found) => found,
-        Probe::Blank => bail!("{shown} has no ecraid metadata"),
-        Probe::Unreadable => bail!("{shown} is empty or fails reads"),
-        Probe::Damaged => bail!("the metadata of {shown} is damaged at both ends"),
-        Probe::Newer(version) => bail!(
-            "the metadata of {shown} is from a newer format: version {version} or unknown \
-             features, and this raidtool reads version {FORMAT_VERSION}; upgrade it"
-        ),
-    };
-    if let Some(content) = new_content(path, &found)? {
-        bail!("{shown} was a member of {}, but now holds {content}", stored_name(&found));
-    }
-    Ok(found)
 }
 
 /// `paths`, and if that is one block device, the other devices of its array.
@@ -161,6 +138,7 @@ impl Examination {
             running: None,
             can_start: false,
             needs: None,
+            members_needed: members_needed(survey),
         }
     }
 
@@ -226,23 +204,34 @@ impl Examination {
     fn verdict(&self) -> String {
         let name = &self.name;
         let active = self.members.iter().filter(|member| member.state == "active").count();
-        let needed = self.disks.saturating_sub(self.tolerance);
+        let is_device = Number::at(self.device.as_ref()).is_some();
         match (&self.running, &self.needs) {
             (Some(device), _) => format!("It is running as {device}; see raidtool status."),
-            (_, Some(needs)) if active < needed => format!(
-                "It cannot start: {needs}.\nIt needs {} of those that are missing.",
-                count(needed - active, "more member")
+            (_, Some(needs)) if self.members_needed > 0 => format!(
+                "It cannot start: {needs}.\nIt needs {} of those that are missing.{}",
+                count(self.members_needed, "more member"),
+                if is_device { "" } else { " Only the images that were named count." }
             ),
             (_, Some(needs)) => format!("It cannot start: {needs}."),
             _ => {
                 let how = if active < self.disks { " degraded" } else { "" };
-                match Number::at(self.device.as_ref()) {
-                    Some(_) => format!("It can start{how}: raidtool assemble {name}"),
-                    None => format!("It can start{how}, and raidtool extract can read it."),
+                match is_device {
+                    true => format!("It can start{how}: raidtool assemble {name}"),
+                    false => format!("It can start{how}, and raidtool extract can read it."),
                 }
             }
         }
     }
+}
+
+/// In the middle of a reshape, both layouts must be readable.
+fn members_needed(survey: &Survey) -> usize {
+    let active = survey.roster.roles_where(|state| state == SeatState::Active);
+    let shortfalls = survey.shape.layouts.iter().map(|layout| {
+        let lacking = (layout.placement.role_mask() & !active).count_ones() as usize;
+        lacking.saturating_sub(layout.code.tolerance())
+    });
+    shortfalls.max().unwrap_or(0)
 }
 
 /// The members by role, a missing one for each role that has none, then those without a role.

@@ -1,6 +1,6 @@
 //! `extract`.
 
-use super::search::without_reused;
+use super::search::{first_member, without_spoilt};
 use crate::cli::Extract;
 use crate::offline::{self, FileHost, Session};
 use crate::system::block::{Device, Number};
@@ -26,10 +26,7 @@ pub fn extract(options: &Extract) -> Result<()> {
             bail!("{} is in the running array {}; stop it first", path.display(), array.path());
         }
     }
-    let host = FileHost::read_only(without_reused(&options.members)?)?;
-    host.show_warnings();
-    let array =
-        host.open_array(&Setup { read_only: true, force: options.force, ..Setup::default() })?;
+    let (array, is_forced) = open(options)?;
     let status = array.status()?;
     let (total_bytes, shown) = (status.size_bytes, options.output.display());
     let mut output = Output::open(options, total_bytes)?;
@@ -58,8 +55,33 @@ pub fn extract(options: &Extract) -> Result<()> {
     }
     let lost_bytes = reader.lost.iter().map(|range| range.end - range.start).sum();
     ensure!(lost_bytes == 0, "{} is beyond repair, and {shown} has zeroes there", size(lost_bytes));
-    note!("extracted all {} to {shown}", size(total_bytes));
+    let doubt = if is_forced { ", but some of it may be wrong; check it" } else { "" };
+    note!("extracted all {} to {shown}{doubt}", size(total_bytes));
     Ok(())
+}
+
+/// Opens the array and says what it lacks. Tells whether that took force.
+fn open(options: &Extract) -> Result<(Array<FileHost>, bool)> {
+    first_member(&options.members)?;
+    let paths = without_spoilt(&options.members)?;
+    ensure!(!paths.is_empty(), "no whole member is left");
+    let host = FileHost::read_only(paths)?;
+    let strict = Setup { read_only: true, ..Setup::default() };
+    // The flag may have been given only to overwrite the output.
+    let overridden = options.force.then(|| host.open_array(&strict).err()).flatten();
+    let setup = Setup { force: overridden.is_some(), ..strict };
+    host.show_warnings();
+    let array = host.open_array(&setup)?;
+    for (disk, why) in host.survey(&setup)?.ignored.iter() {
+        note!("leaving out {}: {why}", host.path(*disk).display());
+    }
+    if array.status()?.health == Health::Degraded {
+        note!("members are missing, so their data comes from parity");
+    }
+    if let Some(reason) = overridden {
+        note!("--force overrides this: {reason:#}");
+    }
+    Ok((array, setup.force))
 }
 
 struct Reader<'a> {
@@ -109,6 +131,7 @@ impl Output {
         let shown = path.display();
         let existing = fs::metadata(path).ok();
         if let Some(existing) = &existing {
+            ensure!(!existing.is_dir(), "{shown} is a directory; name a file");
             check_not_a_member(path, &options.members)?;
             let holds_data = existing.file_type().is_block_device() || existing.len() > 0;
             if let Ok(device) = Device::at(path) {

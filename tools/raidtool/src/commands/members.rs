@@ -87,7 +87,7 @@ fn take(report: &Report, device: &Device, force: bool) -> Result<&'static str> {
 }
 
 /// The other half of a split array has the only copy of what was written to it.
-fn guard_other_half(report: &Report, device: &Device) -> Result<()> {
+pub fn guard_other_half(report: &Report, device: &Device) -> Result<()> {
     let Ok(Probe::Member(found)) = offline::probe(&device.path) else { return Ok(()) };
     if format!("{:032x}", found.header.array) != report.id || !ran_apart(&found, report) {
         return Ok(());
@@ -97,11 +97,21 @@ fn guard_other_half(report: &Report, device: &Device) -> Result<()> {
     confirm(format_args!("{obstacle}\nOverwrite it?"))
 }
 
-/// Whether a former member last ran with none of the members that the array has now.
+/// Whether a former member last ran with none of the members that the array has now, but in place
+/// of them. One whose partners have all been replaced since is merely old.
 pub fn ran_apart(found: &Found, report: &Report) -> bool {
-    let active = report.members.iter().filter(|member| member.state == "active");
-    let partners = found.roster.roles_where(|state| state == SeatState::Active);
-    active.filter_map(|member| member.role).all(|role| partners & bit(role) == 0)
+    let roster = &found.roster;
+    let active = || report.members.iter().filter(|member| member.state == "active");
+    let state_of = |id| roster.find(id).map(|(_, seat)| seat.state);
+    let had_one_as = |state| {
+        let mut ids = active().filter_map(|now| u64::from_str_radix(now.id.as_ref()?, 16).ok());
+        ids.any(|id| state_of(id) == Some(state))
+    };
+    let roles = roster.roles_where(|state| state == SeatState::Active);
+    let had_other_roles = active().filter_map(|now| now.role).all(|role| roles & bit(role) == 0);
+    state_of(found.header.member) == Some(SeatState::Active)
+        && !had_one_as(SeatState::Active)
+        && (had_one_as(SeatState::Failed) || had_other_roles)
 }
 
 fn check_fit(report: &Report, device: &Device) -> Result<()> {

@@ -3,7 +3,7 @@
 use super::claim::Claim;
 use super::create::code_words;
 use super::jobs::take_up_growth;
-use super::members::find_member;
+use super::members::{find_member, guard_other_half};
 use crate::cli::Reshape;
 use crate::report::Report;
 use crate::running::{decode, Running};
@@ -41,6 +41,9 @@ pub fn reshape(mapper: &Mapper, array: &Running, options: &Reshape) -> Result<()
     let report = array.report()?;
     let added = Device::distinct(&options.add)?;
     let message = message(&report, &added, options)?;
+    if !options.force && !options.dry_run {
+        added.iter().try_for_each(|device| guard_other_half(&report, device))?;
+    }
     let new: Vec<_> =
         added.into_iter().filter(|device| report.member(device.number).is_none()).collect();
     let claim = Claim::for_array(&new, &report)?;

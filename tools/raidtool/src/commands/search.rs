@@ -1,12 +1,14 @@
 //! Finding the members of stopped arrays.
 
-use crate::offline;
+use crate::offline::{self, FileHost};
 use crate::system::block::Device;
 use crate::system::mapper::check_name;
 use crate::system::signatures;
-use crate::terminal::note;
-use anyhow::Result;
+use crate::terminal::{note, size};
+use anyhow::{bail, Context, Result};
 use ecraid_engine::assemble::{Found, Probe};
+use ecraid_engine::format::FORMAT_VERSION;
+use ecraid_engine::host::{Host, PAGE_BYTES, PAGE_SECTORS};
 use std::cmp::Reverse;
 use std::path::{Path, PathBuf};
 
@@ -67,20 +69,56 @@ pub fn new_content(path: &Path, found: &Found) -> Result<Option<String>> {
     }
 }
 
-/// `paths` without former members that have been formatted since, whose data is not the array's.
-pub fn without_reused(paths: &[PathBuf]) -> Result<Vec<PathBuf>> {
+/// The first of `paths` that is a member, or what is wrong with the very first.
+pub fn first_member(paths: &[PathBuf]) -> Result<(&Path, Found)> {
+    let mut outcomes = paths.iter().map(|path| Ok((path.as_path(), member(path)?)));
+    let first = outcomes.next().context("no device was given")?;
+    first.or_else(|error| outcomes.find(Result::is_ok).unwrap_or(Err(error)))
+}
+
+fn member(path: &Path) -> Result<Found> {
+    let shown = path.display();
+    let found = match offline::probe(path)? {
+        Probe::Member(found) => found,
+        Probe::Blank => bail!(
+            "{shown} has no ecraid metadata; was the member a partition of it, or the whole disk?"
+        ),
+        Probe::Unreadable => bail!("{shown} is empty or fails reads"),
+        Probe::Damaged => {
+            bail!("the metadata of {shown} is damaged at both ends; use the other members")
+        }
+        Probe::Newer(version) => bail!(
+            "the metadata of {shown} is from a newer format: version {version} or unknown \
+             features, and this raidtool reads version {FORMAT_VERSION}; upgrade it"
+        ),
+    };
+    if let Some(content) = new_content(path, &found)? {
+        bail!("{shown} was a member of {}, but now holds {content}", stored_name(&found));
+    }
+    Ok(found)
+}
+
+/// `paths` without members that are cut short, or that were formatted since and hold other data.
+pub fn without_spoilt(paths: &[PathBuf]) -> Result<Vec<PathBuf>> {
     let mut kept = Vec::new();
     for path in paths {
-        let content = match offline::probe(path)? {
-            Probe::Member(found) => new_content(path, &found)?,
-            _ => None,
-        };
-        match content {
-            Some(content) => note!("leaving out {}: it now holds {content}", path.display()),
+        match how_spoilt(path)? {
+            Some(why) => note!("leaving out {}: {why}", path.display()),
             None => kept.push(path.clone()),
         }
     }
     Ok(kept)
+}
+
+fn how_spoilt(path: &Path) -> Result<Option<String>> {
+    let Probe::Member(found) = offline::probe(path)? else { return Ok(None) };
+    if let Some(content) = new_content(path, &found)? {
+        return Ok(Some(format!("it now holds {content}")));
+    }
+    let pages = FileHost::read_only([path])?.disk(0).sectors / PAGE_SECTORS;
+    let needed = found.shape().map_or(0, |shape| shape.member_pages());
+    let lacking_bytes = needed.saturating_sub(pages) * PAGE_BYTES as u64;
+    Ok((lacking_bytes > 0).then(|| format!("it is {} too short", size(lacking_bytes))))
 }
 
 /// The name given at creation, or one made from the identity if that is unfit for a device.

@@ -83,6 +83,7 @@ fn an_array_is_extracted_in_the_middle_of_a_reshape() {
     });
     assert_eq!(examine(&images, 0..6)["reshape"], json!({"code": "rdp", "disks": 6}));
     assert_extracts(&images, 2..6);
+    assert_eq!(examine(&images, 0..3)["members_needed"], 1);
 }
 
 #[test]
@@ -170,4 +171,46 @@ fn only_space_that_was_never_written_is_skipped() {
         assert!(is_blank(4, 8));
         assert!(!is_blank(2, 8) && !is_blank(4, 10) && !is_blank(12, 1 << 20));
     });
+}
+
+/// What a successful `extract --force` said.
+fn extraction_notes(images: &Images, disks: impl IntoIterator<Item = usize>) -> String {
+    let output = images.directory.path().join("out");
+    let outcome = images.raidtool(&["extract", "--force", "-o", output.to_str().unwrap()], disks);
+    let notes = String::from_utf8(outcome.stderr).unwrap();
+    assert!(outcome.status.success(), "{notes}");
+    notes
+}
+
+#[test]
+fn extract_says_when_force_has_overridden_a_danger() {
+    let mut images = Images::new("rdp", 4);
+    images.run("rdp 0", 4, |live| {
+        live.send("consistency bitmap");
+        live.write(0, 8192, 5);
+    });
+    assert!(!extraction_notes(&images, 0..4).contains("wrong"));
+    let notes = extraction_notes(&images, 1..4);
+    assert!(notes.contains("crashed in bitmap mode") && notes.ends_with("check it\n"), "{notes}");
+}
+
+#[test]
+fn short_and_blank_images_are_named_and_left_out() {
+    let mut images = Images::new("rdp", 4);
+    images.add_blank();
+    fs::File::options().write(true).open(&images.paths[0]).unwrap().set_len(5 << 20).unwrap();
+    assert_extracts(&images, 0..5);
+    let notes = extraction_notes(&images, 0..5);
+    for part in
+        ["disk0: it is 6.8 MiB too short", "disk4: it has no ecraid metadata", "from parity"]
+    {
+        assert!(notes.contains(part), "{notes}");
+    }
+    assert_eq!(states(&examine(&images, 0..4)), ["missing", "active", "active", "active"]);
+    assert_refused(
+        images.raidtool(&["extract", "-o", "-"], [4]),
+        1,
+        "disk4 has no ecraid metadata",
+    );
+    assert_refused(images.raidtool(&["extract", "-o", "/"], 0..4), 1, "is a directory");
 }
