@@ -2,6 +2,7 @@
 //! there, and writes the rows that come back as JSON, a chart and tables.
 
 mod chart;
+mod defaults;
 mod fio;
 mod host;
 mod io;
@@ -62,7 +63,7 @@ fn main() -> Result<()> {
         Part::Io => io::measure(&options),
         Part::Jobs => jobs::measure(),
         Part::Scale => scale::measure(&options),
-        Part::Defaults => scale::compare_defaults(&options),
+        Part::Defaults => defaults::measure(&options),
         Part::Xor => anyhow::bail!("XOR is measured on the host"),
     })
 }

@@ -149,6 +149,8 @@ impl Array {
             Kind::Ecraid => run(&format!("raidtool stop {NAME}")),
             Kind::Md => run("mdadm --stop /dev/md0"),
         }?;
-        self.disks.iter().try_for_each(|disk| run(&format!("blkdiscard -f /dev/{disk}")).map(drop))
+        self.disks
+            .iter()
+            .try_for_each(|disk| run(&format!("busybox blkdiscard /dev/{disk}")).map(drop))
     }
 }

@@ -1,5 +1,6 @@
 //! One result.
 
+use crate::fio::Sample;
 use serde::{Deserialize, Serialize};
 
 /// What the ratio of ours to the peer's should be.
@@ -58,6 +59,12 @@ impl Case<'_> {
             target,
         };
         println!("{}", serde_json::json!(row));
+    }
+
+    /// Reports throughput and member sectors, with no target.
+    pub fn report_costs(&self, samples: &[[Sample; 2]]) {
+        self.report("MiB/s", samples.iter().map(|pair| pair.map(|one| one.mib_per_second)), None);
+        self.report("sectors", samples.iter().map(|pair| pair.map(|one| one.cost)), None);
     }
 }
 

@@ -1,6 +1,6 @@
-//! How cost follows the array's size and width and the number of CPUs, and the choice of defaults.
+//! How cost follows the array's size and width and the number of CPUs.
 
-use crate::fio::{Load, Sample, SMALL_WRITES};
+use crate::fio::{Load, SMALL_WRITES};
 use crate::peers::{Array, Mode};
 use crate::row::Case;
 use crate::shell::{self, run};
@@ -8,56 +8,44 @@ use crate::Options;
 use anyhow::Result;
 
 pub const DISKS: usize = 32;
-pub const DISK_MIB: u64 = 1280;
-/// The loads cover this much of each array, so that filling it is quick.
-const COVERED_BYTES: Option<u64> = Some(256 << 20);
+const SMALL_MIB: u64 = 64;
+const LARGE_MIB: u64 = 10 * SMALL_MIB;
+/// Room for a member of each array, and a partition table.
+pub const DISK_MIB: u64 = 2 * LARGE_MIB + 2;
+/// Where size is not the subject, the loads cover this much of each array, so that filling it is quick.
+pub const COVERED_BYTES: Option<u64> = Some(256 << 20);
 const SECOND_CPU: &str = "/sys/devices/system/cpu/cpu1/online";
-
-/// Disks `range`, cut to `mib` by a partition.
-fn partitions(range: std::ops::Range<usize>, mib: u64) -> Result<Vec<String>> {
-    let cut = |disk: String| {
-        run(&format!("addpart /dev/{disk} 1 0 {}", mib * 2048))?;
-        Ok(format!("{disk}1"))
-    };
-    shell::disks(range)?.into_iter().map(cut).collect()
-}
 
 pub fn measure(options: &Options) -> Result<()> {
     run("modprobe raid456")?;
-    let load = Load { bytes: COVERED_BYTES, ..SMALL_WRITES };
-    for (members, mib) in [(8, 128), (8, DISK_MIB), (32, 128)] {
-        let disks = partitions(0..members, mib)?;
-        let one = |ours: bool| -> Result<(f64, Vec<Sample>)> {
-            let free = shell::free_mib()?;
-            let array = if ours {
-                Array::ecraid(&disks, members, Mode::Bitmap, "")?
-            } else {
-                Array::md(&disks, members, Mode::Bitmap)?
-            };
-            let memory = free - shell::free_mib()?;
-            array.fill(COVERED_BYTES)?;
-            let samples = load.run([&array], options.run_ms, options.repeats as usize)?.concat();
-            array.destroy()?;
-            Ok((memory, samples))
-        };
-        let (ours, md) = (one(true)?, one(false)?);
-        let case = Case {
-            section: "Size and width, 4k random write",
-            name: &format!("{members} members of {mib} MiB"),
-        };
-        let pairs = || ours.1.iter().zip(&md.1);
-        case.report("memory MiB", [[ours.0, md.0]], None);
-        case.report(
-            "MiB/s",
-            pairs().map(|(ours, md)| [ours.mib_per_second, md.mib_per_second]),
-            None,
-        );
-        case.report("sectors", pairs().map(|(ours, md)| [ours.cost, md.cost]), None);
-        shell::disks(0..members)?
-            .iter()
-            .try_for_each(|disk| run(&format!("delpart /dev/{disk} 1")).map(drop))?;
+    for (members, mib) in [(8, SMALL_MIB), (8, LARGE_MIB), (DISKS, SMALL_MIB)] {
+        let disks = shell::disks(0..members)?;
+        for disk in &disks {
+            let two_parts = format!(",{mib}M\n,{mib}M\n");
+            shell::run_with_input(&format!("sfdisk --quiet /dev/{disk}"), &two_parts)?;
+        }
+        compare(&disks, &format!("{members} members of {mib} MiB"), options)?;
+        let paths: Vec<_> = disks.iter().map(|disk| format!("/dev/{disk}")).collect();
+        run(&format!("wipefs --all {}", paths.join(" ")))?;
     }
     second_cpu(options)
+}
+
+/// Ours on the first partition of each of `disks`, and md on the second.
+fn compare(disks: &[String], name: &str, options: &Options) -> Result<()> {
+    let parts = |number: u8| disks.iter().map(|disk| format!("{disk}{number}")).collect::<Vec<_>>();
+    let at_first = shell::free_mib()?;
+    let ours = Array::ecraid(&parts(1), disks.len(), Mode::Bitmap, "")?;
+    let between = shell::free_mib()?;
+    let md = Array::md(&parts(2), disks.len(), Mode::Bitmap)?;
+    let memory = [at_first - between, between - shell::free_mib()?];
+    [&ours, &md].iter().try_for_each(|array| array.fill(None))?;
+    let samples = SMALL_WRITES.compare([&ours, &md], options)?;
+    let case = Case { section: "Size and width, 4k random write, depth 16", name };
+    case.report("memory MiB", [memory], None);
+    case.report_costs(&samples);
+    ours.destroy()?;
+    md.destroy()
 }
 
 fn second_cpu(options: &Options) -> Result<()> {
@@ -76,43 +64,5 @@ fn second_cpu(options: &Options) -> Result<()> {
         Case { section: "From one CPU to two", name: &load.name() }.report("gain", gains, None);
     }
     ours.destroy()?;
-    md.destroy()
-}
-
-/// Each candidate's throughput and cost, beside md's in the same boot.
-pub fn compare_defaults(options: &Options) -> Result<()> {
-    let md = Array::md(&shell::disks(8..16)?, 8, Mode::Bitmap)?;
-    md.fill(COVERED_BYTES)?;
-    let candidates = [
-        "",
-        "--order row",
-        "--element-size 16k",
-        "--code gevenodd --prime 17",
-        "--code rdp --prime 17",
-        "--code hcode",
-    ];
-    for candidate in candidates {
-        let ours = Array::ecraid(&shell::disks(0..8)?, 8, Mode::Bitmap, candidate)?;
-        ours.fill(COVERED_BYTES)?;
-        let name =
-            if candidate.is_empty() { "the default".to_owned() } else { format!("`{candidate}`") };
-        for (pattern, block) in
-            [("randread", "64k"), ("randwrite", "4k"), ("randwrite", "64k"), ("write", "1m")]
-        {
-            let load = Load { pattern, block, depth: 16, bytes: COVERED_BYTES };
-            let samples = load.compare([&ours, &md], options)?;
-            let case = Case {
-                section: "Candidates for the default",
-                name: &format!("{name}: {}", load.name()),
-            };
-            case.report(
-                "MiB/s",
-                samples.iter().map(|pair| pair.map(|one| one.mib_per_second)),
-                None,
-            );
-            case.report("sectors", samples.iter().map(|pair| pair.map(|one| one.cost)), None);
-        }
-        ours.destroy()?;
-    }
     md.destroy()
 }

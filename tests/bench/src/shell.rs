@@ -1,14 +1,24 @@
 //! Commands and kernel files in the guest.
 
 use anyhow::{ensure, Context, Result};
-use std::process::Command;
+use std::io::Write;
+use std::process::{Command, Stdio};
 use std::time::{Duration, Instant};
 
 /// Runs `line`, whose words are split at spaces, and gives its output.
 pub fn run(line: &str) -> Result<String> {
+    run_with_input(line, "")
+}
+
+/// The same, with `input` that fits a pipe.
+pub fn run_with_input(line: &str, input: &str) -> Result<String> {
     let mut words = line.split_whitespace();
     let program = words.next().context("an empty command")?;
-    let output = Command::new(program).args(words).output().with_context(|| line.to_owned())?;
+    let mut command = Command::new(program);
+    command.args(words).stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped());
+    let mut child = command.spawn().with_context(|| line.to_owned())?;
+    child.stdin.take().context("no pipe")?.write_all(input.as_bytes())?;
+    let output = child.wait_with_output()?;
     ensure!(output.status.success(), "{line}: {}", String::from_utf8_lossy(&output.stderr));
     Ok(String::from_utf8(output.stdout)?)
 }
