@@ -67,7 +67,7 @@ impl Load {
         let turn = |repeat: usize, side: usize| repeat * N + (side + repeat) % N;
         for job in 0..repeats * N {
             let (repeat, side) = (job / N, (job + N - job / N % N) % N);
-            // Each repeat has other offsets, so that it does not find the last one's in a cache.
+            // Each repeat has other offsets, so that it finds less in a cache.
             let seed = 1 + repeat + 100 * depth as usize;
             let covered = bytes.map_or_else(|| arrays[side].bytes(), Ok)?;
             let start = if self.is_random() { 0 } else { stream_start(covered, repeat) };
