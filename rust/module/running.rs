@@ -5,7 +5,7 @@ use core::future::{poll_fn, Future};
 use core::pin::{pin, Pin};
 use core::task::Poll;
 use ecraid_base::{NoMemory, Owned, Shared};
-use ecraid_engine::array::{Array, Pass, Route};
+use ecraid_engine::array::{Array, Leg, Pass, Route};
 use ecraid_engine::control::Setup;
 use ecraid_engine::error::Result;
 use ecraid_engine::host::{TaskId, TASKS};
@@ -19,6 +19,13 @@ use kernel::sync::{new_spinlock_irq, SpinLockIrq};
 /// The task, after the engine's, that hands it the reads that a member failed.
 const RETRIER: usize = TASKS;
 pub(crate) const ALL_TASKS: usize = RETRIER + 1;
+
+/// The most legs of a read that are sent together: 2 MiB of an array with the default strips.
+const LEGS: usize = 32;
+
+fn wrapped(Leg { disk, sector, sectors }: Leg) -> request::Leg {
+    request::Leg { disk, sector, sectors }
+}
 
 /// Runs the future from `make` on this thread, as the engine's `CALLER`.
 pub(crate) fn call<T, F: Future<Output = Result<T>>>(
@@ -71,10 +78,15 @@ impl Live {
 
     #[inline]
     pub(crate) fn map(&self, bio: Incoming<'_, Notes>) {
-        match self.array.admit(extent(bio.shape())) {
-            Route::Direct { disk, sector, sectors, pass } => {
+        let extent = extent(bio.shape());
+        match self.array.admit(extent) {
+            Route::Direct { leg, pass } => {
                 let notes = Notes { pass: pass.0, ..Notes::default() };
-                if let Err(request) = bio.redirect(sectors, notes, disk, sector) {
+                let lent = match leg.sectors < extent.sectors {
+                    true => self.lend_long(bio, leg, notes),
+                    false => bio.lend(&[wrapped(leg)], notes),
+                };
+                if let Err(request) = lent {
                     self.returned(notes, Some(request));
                 }
             }
@@ -84,7 +96,22 @@ impl Live {
         }
     }
 
-    /// Ends a read that went straight to a member. For any context.
+    /// Not inlined, so that other requests do not have the legs on their stack.
+    #[inline(never)]
+    fn lend_long(
+        &self,
+        bio: Incoming<'_, Notes>,
+        first: Leg,
+        notes: Notes,
+    ) -> core::result::Result<(), request::Request<Notes>> {
+        let mut legs = [wrapped(first); LEGS];
+        let later = self.array.legs_after(extent(bio.shape()), first);
+        let filled = legs.iter_mut().skip(1).zip(later).map(|(place, leg)| *place = wrapped(leg));
+        let count = 1 + filled.count();
+        bio.lend(legs.get(..count).unwrap_or_default(), notes)
+    }
+
+    /// Ends a read that went straight to members. For any context.
     #[inline]
     pub(crate) fn returned(&self, notes: Notes, failed: Option<request::Request<Notes>>) {
         self.array.direct_done(Pass(notes.pass));

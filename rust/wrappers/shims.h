@@ -7,6 +7,7 @@
 #include <linux/xxhash.h>
 
 static const gfp_t ECRAID_GFP_NOIO = GFP_NOIO;
+static const gfp_t ECRAID_GFP_NOWAIT = GFP_NOWAIT;
 static const gfp_t ECRAID_GFP_PAGES = GFP_NOIO | __GFP_ZERO | __GFP_NOWARN;
 static const gfp_t ECRAID_GFP_NORETRY = __GFP_NORETRY;
 static const blk_mode_t ECRAID_OPEN_READ = BLK_OPEN_READ;
@@ -15,6 +16,8 @@ static const blk_status_t ECRAID_STS_IOERR = BLK_STS_IOERR;
 static const blk_opf_t ECRAID_OP_MASK = REQ_OP_MASK;
 static const blk_opf_t ECRAID_PREFLUSH = REQ_PREFLUSH;
 static const blk_opf_t ECRAID_FUA = REQ_FUA;
+/* What the parts of a read inherit. */
+static const blk_opf_t ECRAID_READ_HINTS = REQ_SYNC | REQ_META | REQ_PRIO | REQ_RAHEAD;
 /* Without both flags, writeback throttling takes a write for background work. */
 static const blk_opf_t ECRAID_WRITE = REQ_OP_WRITE | REQ_SYNC | REQ_IDLE;
 /* What members may have that an array has not. */

@@ -122,6 +122,22 @@ impl Drop for Lease<'_> {
     }
 }
 
+/// A lease on each of some devices.
+pub(crate) struct Leases {
+    disks: NonNull<Disks>,
+    mask: u64,
+}
+
+impl Drop for Leases {
+    #[inline]
+    fn drop(&mut self) {
+        // SAFETY: `Disks` is not freed while a lease is out, and is not used after the last ends.
+        let slots = unsafe { self.disks.as_ref() }.slots.as_ptr();
+        // SAFETY: Each id in the mask has a slot, with a lease that is ours.
+        ids(self.mask).for_each(|id| drop(Lease(unsafe { &*slots.add(id.into()) })));
+    }
+}
+
 struct Owner {
     /// The mapped device's disk, or null once the table is gone.
     disk: *mut c::gendisk,
@@ -297,6 +313,33 @@ impl Disks {
         }
         Some(Lease(slot))
     }
+
+    /// Leases each of `wanted`, or none.
+    ///
+    /// # Safety
+    ///
+    /// The leases are dropped or forgotten before the devices are.
+    #[inline]
+    pub(crate) unsafe fn lease_all(&self, wanted: impl Iterator<Item = u8>) -> Option<Leases> {
+        let mut leases = Leases { disks: self.into(), mask: 0 };
+        for id in wanted {
+            let bit = 1u64.checked_shl(id.into())?;
+            if leases.mask & bit == 0 {
+                core::mem::forget(self.lease(id)?);
+                leases.mask |= bit;
+            }
+        }
+        Some(leases)
+    }
+
+    /// # Safety
+    ///
+    /// The caller has a lease on `id`.
+    #[inline]
+    pub(crate) unsafe fn leased(&self, id: u8) -> *mut c::block_device {
+        // SAFETY: A leased device has a slot, which nobody writes.
+        unsafe { (*self.slots.get_unchecked(usize::from(id)).device.get()).bdev }
+    }
 }
 
 #[pinned_drop]
@@ -307,6 +350,11 @@ impl PinnedDrop for Disks {
 }
 
 /// The ids in `mask`.
-pub fn ids(mask: u64) -> impl Iterator<Item = u8> {
-    (0..MAX_DISKS as u8).filter(move |id| mask >> id & 1 != 0)
+#[inline]
+pub fn ids(mut mask: u64) -> impl Iterator<Item = u8> {
+    core::iter::from_fn(move || {
+        let lowest = core::num::NonZero::new(mask)?.trailing_zeros();
+        mask &= mask - 1;
+        Some(lowest as u8)
+    })
 }

@@ -32,7 +32,7 @@ pub enum Operation<'a> {
     Discard(u32),
 }
 
-/// Lies in front of each bio.
+/// Lies in front of each bio of a task.
 #[repr(C, align(8))]
 struct Tag {
     table: NonNull<Table>,
@@ -89,6 +89,24 @@ impl Bios {
                     c::bioset_init(set, RESERVED_BIOS, size_of::<Tag>() as u32, flags)
                 })
             }),
+        })
+    }
+
+    /// A bio with room for `segments`, unless they are too many or that would mean waiting.
+    ///
+    /// # Safety
+    ///
+    /// `bdev` is open, and the bio is freed before these are dropped.
+    pub(crate) unsafe fn try_allocate(
+        &self,
+        bdev: *mut c::block_device,
+        segments: usize,
+        flags: c::blk_opf_t,
+    ) -> Option<NonNull<c::bio>> {
+        (segments <= c::BIO_MAX_VECS as usize).then_some(())?;
+        // SAFETY: The device is open, the set is initialised, and the segments are within the limit.
+        NonNull::new(unsafe {
+            c::bio_alloc_bioset(bdev, segments as u16, flags, c::ECRAID_GFP_NOWAIT, self.set.get())
         })
     }
 

@@ -344,7 +344,7 @@ impl<T: Target> Instance<T> {
             let this = Self::of(ti);
             (
                 &*this.running.get(),
-                Incoming::new(bio, (*ti).begin, this.logical_block_bytes, &this.table.disks),
+                Incoming::new(bio, (*ti).begin, this.logical_block_bytes, &this.table),
             )
         };
         if let (Some(running), Some(bio)) = (running, bio) {

@@ -6,7 +6,7 @@
 use crate::host::{Piece, SimHost};
 use crate::world::{Owner, Volatile};
 use ecraid_base::{limit_allocations, plan_preemption};
-use ecraid_engine::array::{Array, Route};
+use ecraid_engine::array::{Array, Leg, Route};
 use ecraid_engine::error::Result;
 use ecraid_engine::host::{DiskId, Extent, IoKind, RequestKind, TaskId, Ticket, CALLER, TASKS};
 use std::cell::{Cell, RefCell};
@@ -188,7 +188,7 @@ impl Cpus {
     fn advance(&self, index: usize) {
         let Some((piece, pass, succeeded)) = self.host.world().advance(index) else { return };
         let array = self.array().expect("a running array");
-        array.direct_done(pass);
+        Arc::into_inner(pass).into_iter().for_each(|pass| array.direct_done(pass));
         match succeeded {
             true => self.host.world().volatile.completed.push((piece, Ok(()))),
             false => array.submit(piece),
@@ -198,33 +198,43 @@ impl Cpus {
     /// Gives the engine as much of a request as it takes, as the kernel does.
     fn submit(&self, index: usize) {
         let array = self.array().expect("a running array");
-        let rest = self.offers.borrow_mut().remove(index);
-        match array.admit(rest.extent) {
-            Route::Direct { disk, sector, sectors, pass } => {
-                let owner = Owner::Direct(self.cut(rest, sectors, Ticket::default()), pass);
-                let sectors = sector..sector + u64::from(sectors);
-                self.host.world().launch(disk, IoKind::Read, sectors, owner);
+        let mut rest = self.offers.borrow_mut().remove(index);
+        let queued = match array.admit(rest.extent) {
+            Route::Direct { leg, pass } => {
+                let more = self.host.world().random.pick(&[0, 1, 3, usize::MAX]);
+                let legs: Vec<_> = [leg]
+                    .into_iter()
+                    .chain(array.legs_after(rest.extent, leg).take(more))
+                    .collect();
+                let pass = Arc::new(pass);
+                for Leg { disk, sector, sectors } in legs {
+                    let owner =
+                        Owner::Direct(cut(&mut rest, sectors, Ticket::default()), pass.clone());
+                    let sectors = sector..sector + u64::from(sectors);
+                    self.host.world().launch(disk, IoKind::Read, sectors, owner);
+                }
+                None
             }
             Route::Queued { sectors, ticket } => {
                 let all = self.host.world().random.one_in(32).then_some(rest.extent.sectors);
-                array.submit(self.cut(rest, all.unwrap_or(sectors), ticket));
+                Some(cut(&mut rest, all.unwrap_or(sectors), ticket))
             }
-        }
-    }
-
-    /// Takes `sectors` off the front of `rest`, and offers what is left next.
-    fn cut(&self, mut rest: Piece, sectors: u32, ticket: Ticket) -> Piece {
-        let extent = Extent { sectors, ..rest.extent };
-        assert!(sectors > 0 || extent.kind == RequestKind::Flush, "nothing is admitted");
-        let data = rest.data.drain(..rest.data.len().min(sectors as usize)).collect();
-        let piece = Piece { request: rest.request, extent, ticket, data };
-        rest.extent.sector += u64::from(sectors);
-        rest.extent.sectors -= sectors;
+        };
         if rest.extent.sectors > 0 {
             self.offers.borrow_mut().insert(0, rest);
         }
-        piece
+        queued.into_iter().for_each(|piece| array.submit(piece));
     }
+}
+
+/// Takes `sectors` off the front of `rest`.
+fn cut(rest: &mut Piece, sectors: u32, ticket: Ticket) -> Piece {
+    let extent = Extent { sectors, ..rest.extent };
+    assert!(sectors > 0 || extent.kind == RequestKind::Flush, "nothing is admitted");
+    let data = rest.data.drain(..rest.data.len().min(sectors as usize)).collect();
+    rest.extent.sector += u64::from(sectors);
+    rest.extent.sectors -= sectors;
+    Piece { request: rest.request, extent, ticket, data }
 }
 
 fn preempt() {

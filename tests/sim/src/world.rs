@@ -10,6 +10,7 @@ use ecraid_engine::host::{DiskId, DiskMask, IoFailed, IoKind, PageId, TaskId};
 use ecraid_engine::host::{PAGE_BYTES, PAGE_SECTORS, TASKS};
 use std::fmt;
 use std::ops::Range;
+use std::sync::Arc;
 
 /// A way for the host to break its promises, which the simulator must notice.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -25,7 +26,8 @@ pub enum Sabotage {
 /// Who waits for a member's I/O.
 pub(crate) enum Owner {
     Task(TaskId, Vec<PageId>),
-    Direct(Piece, Pass),
+    /// The legs of one read share their pass.
+    Direct(Piece, Arc<Pass>),
 }
 
 /// I/O under way. It takes effect at one moment and ends at a later one.
@@ -199,7 +201,7 @@ impl World {
     }
 
     /// Moves the I/O at `index` on by one stage. Gives a direct read that has ended.
-    pub(crate) fn advance(&mut self, index: usize) -> Option<(Piece, Pass, bool)> {
+    pub(crate) fn advance(&mut self, index: usize) -> Option<(Piece, Arc<Pass>, bool)> {
         let mut flight = self.volatile.flights.swap_remove(index);
         let Some(succeeded) = flight.outcome else {
             flight.outcome = Some(self.take_effect(&mut flight));

@@ -248,6 +248,45 @@ test_a_degraded_read_fetches_only_what_it_needs() {
   holds "$READ_BYTES <= 6 * 4096"
 }
 
+read_requests() { awk '{ sum += $1 } END { print sum }' /sys/block/vd?/stat; }
+
+test_a_long_read_asks_a_member_once_for_neighbouring_strips() {
+  local before requests
+  create 8
+  put 0 $((6 * M))
+  before=$(read_requests)
+  verify 0 $((4 * M))
+  requests=$(($(read_requests) - before))
+  figure "64 strips are read in $requests requests"
+  holds "$requests <= 44"
+  # Here every strip ends within a page of the buffer.
+  verify 1536 $((5 * M + 512))
+}
+
+test_a_long_read_survives_a_fault_in_any_of_its_parts() {
+  local strip
+  wrap {0..7}
+  create 8
+  put 0 $((2 * M))
+  for strip in 0 8 15; do
+    locate $((strip * 64 * K + 8192))
+    bad_pages "${DISKS[0]}" "${OFFSETS[0]}"
+    verify 512 "$M"
+    mend "${DISKS[0]}"
+  done
+  status_is state=healthy
+  pull 3
+  verify
+  status_is 3=failed
+}
+
+# A registered buffer arrives as one bio, and a strip of it has more pages than another bio can hold.
+test_a_read_of_more_pages_than_a_bio_holds() {
+  loop_disks 64M 512 0 1 2 3
+  create 4 --element-size 128k
+  fio_verified --ioengine=io_uring --fixedbufs --iodepth=2 --rw=write --bs=4M --size=8M
+}
+
 test_new_space_reads_as_zeroes_on_used_disks() {
   local index
   for index in {0..4}; do spoil "$index" 0 $((8 * M)); done

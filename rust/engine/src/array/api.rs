@@ -10,6 +10,17 @@ use crate::sync::Task;
 #[derive(Clone, Copy, Debug)]
 pub struct Pass(pub u8);
 
+/// Sectors of a read that one member can serve as they are.
+#[derive(Clone, Copy, Debug)]
+pub struct Leg {
+    /// The member.
+    pub disk: DiskId,
+    /// Where on it.
+    pub sector: u64,
+    /// How much of the request.
+    pub sectors: u32,
+}
+
 /// How the first part of a request is served. The host offers the rest again.
 #[derive(Clone, Copy, Debug)]
 pub enum Route {
@@ -17,12 +28,8 @@ pub enum Route {
     /// [`direct_done`](Array::direct_done). If the read fails it also [`submit`](Array::submit)s
     /// the request, with the default ticket.
     Direct {
-        /// The member.
-        disk: DiskId,
-        /// Where on it.
-        sector: u64,
-        /// How much of the request.
-        sectors: u32,
+        /// What to read. The host may add some of [`legs_after`](Array::legs_after) it.
+        leg: Leg,
         /// For `direct_done`.
         pass: Pass,
     },
@@ -78,6 +85,17 @@ impl<H: Host> Array<H> {
             RequestKind::Read | RequestKind::Write => self.cut(extent),
             _ => Route::Queued { sectors: extent.sectors, ticket: Ticket::default() },
         }
+    }
+
+    /// The legs of `extent` that follow its `first`, up to a part that no member can serve.
+    /// They share the pass of the first: whatever must wait for one of them waits for that.
+    pub fn legs_after(&self, mut extent: Extent, first: Leg) -> impl Iterator<Item = Leg> + '_ {
+        let legs = core::iter::successors(Some(first), move |last| {
+            extent.sector += u64::from(last.sectors);
+            extent.sectors = extent.sectors.checked_sub(last.sectors).filter(|&left| left > 0)?;
+            self.leg(extent)
+        });
+        legs.skip(1)
     }
 
     /// Ends a [`Route::Direct`]. May be called from an interrupt.

@@ -1,7 +1,7 @@
 //! Where requests come in: each finds its stripe, or waits at a fence, and is counted while in
 //! flight. The gates are copies of each other, so that requests share no lock.
 
-use super::api::{Pass, Route};
+use super::api::{Leg, Pass, Route};
 use super::view::View;
 use super::Array;
 use crate::bits::bit;
@@ -156,10 +156,10 @@ impl<H: Host> Array<H> {
             gate.with(|gate| {
                 let piece = gate.piece(extent.sector, extent.sectors)?;
                 if extent.kind == RequestKind::Read {
-                    let ticket = Ticket::default();
-                    return self
-                        .direct(gate, extent, &piece)
-                        .or(Some(Route::Queued { sectors: piece.sectors, ticket }));
+                    return Some(match self.direct(gate, extent, &piece) {
+                        Some(leg) => Route::Direct { leg, pass: self.gates.enter(gate.pass) },
+                        None => Route::Queued { sectors: piece.sectors, ticket: Ticket::default() },
+                    });
                 }
                 let fills_to_end = piece.place.position + piece.sectors / PAGE_SECTORS as u32
                     >= piece.layout.stripe_data_pages();
@@ -173,8 +173,15 @@ impl<H: Host> Array<H> {
         route.unwrap_or(Route::Queued { sectors: extent.sectors, ticket: Ticket::default() })
     }
 
+    /// The start of a read, if one member can serve it. For the holder of a pass.
+    pub(super) fn leg(&self, extent: Extent) -> Option<Leg> {
+        self.gates
+            .of(extent.sector)?
+            .with(|gate| self.direct(gate, extent, &gate.piece(extent.sector, extent.sectors)?))
+    }
+
     #[inline]
-    fn direct(&self, gate: &Gate<H>, extent: Extent, piece: &Piece<'_>) -> Option<Route> {
+    fn direct(&self, gate: &Gate<H>, extent: Extent, piece: &Piece<'_>) -> Option<Leg> {
         let Piece { layout, place, .. } = *piece;
         let plain =
             piece.is_written && self.overlay.is_empty() && self.hints.lost_ranges.get() == 0;
@@ -199,10 +206,8 @@ impl<H: Host> Array<H> {
         let (cell, plane) = layout.cell(place.position)?;
         let (role, row) = layout.spot(place.stripe, cell, plane)?;
         let disk = *gate.disks.get(usize::from(role))?;
-        (self.hints.readable_disks.get() & bit(disk) != 0).then(|| {
-            let sector = (self.frame.data_page() + row) * PAGE_SECTORS + within;
-            Route::Direct { disk, sector, sectors, pass: self.gates.enter(gate.pass) }
-        })
+        let sector = (self.frame.data_page() + row) * PAGE_SECTORS + within;
+        (self.hints.readable_disks.get() & bit(disk) != 0).then_some(Leg { disk, sector, sectors })
     }
 
     /// Whether `sectors` were never written, so that reading them would only give zeroes.

@@ -28,7 +28,7 @@ mod stream;
 mod trim;
 mod view;
 
-pub use api::{Pass, Route};
+pub use api::{Leg, Pass, Route};
 
 use crate::format::{Checkpoint, Frame, NAME_BYTES};
 use crate::host::{Host, IoFailed, TaskId, FIRST_LANE, TASKS};

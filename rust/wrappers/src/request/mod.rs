@@ -3,15 +3,21 @@
 //! Who owns a bio:
 //! 1. Inside `map`, an [`Incoming`]. Only there can it be shortened.
 //! 2. Then a [`Request`], alone or in a [`Queue`], until that is completed or dropped.
-//! 3. Or else a member, after [`Incoming::redirect`]. If the member fails it, it becomes a
-//!    [`Request`] again.
+//! 3. Or else members, after [`Incoming::lend`]. If one fails its part, it becomes a [`Request`] again.
+
+mod lend;
+mod queue;
+
+pub use lend::Leg;
+pub use queue::Queue;
 
 use crate::c;
-use crate::disks::{Disks, Lease, Slot};
 use crate::pages::{self, OutOfRange, Pages, Span};
+use crate::table::Table;
 use core::marker::PhantomData;
 use core::mem::ManuallyDrop;
 use core::ptr::NonNull;
+use lend::Away;
 
 /// What a request does.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -41,8 +47,6 @@ pub struct Shape {
     pub durable: bool,
 }
 
-type Link<N> = NonNull<Header<N>>;
-
 /// The target's data in each bio.
 pub(crate) struct Header<N> {
     bio: *mut c::bio,
@@ -50,15 +54,6 @@ pub(crate) struct Header<N> {
     shape: Shape,
     away: Option<Away>,
     notes: N,
-}
-
-/// What a member may change in a bio that it is lent.
-struct Away {
-    lease: NonNull<Slot>,
-    bdev: *mut c::block_device,
-    iter: c::bvec_iter,
-    flags: u16,
-    remaining: c::atomic_t,
 }
 
 impl<N> Header<N> {
@@ -171,57 +166,26 @@ impl<N: Copy> Request<N> {
     ) -> Result<(), OutOfRange> {
         let header = self.header();
         // SAFETY: The request owns the bio.
-        let (vectors, iter) = unsafe { ((*header.bio).bi_io_vec, (*header.bio).bi_iter) };
-        let size = iter.bi_size as usize;
+        let size = unsafe { (*header.bio).bi_iter.bi_size } as usize;
         if header.shape.kind != kind || offset > size || span.bytes > size - offset {
             return Err(OutOfRange);
         }
-        let mut vector = vectors.wrapping_add(iter.bi_idx as usize);
-        let mut skip = iter.bi_offset as usize + offset;
+        let mut cursor = Cursor::new(self, offset);
         pages.view().runs(span, |mut ours, mut left| {
             while left > 0 {
-                // SAFETY: Bytes of the bio are left, so its vectors go on at least this far.
-                let c::bio_vec { bv_page, bv_len, bv_offset } = unsafe { vector.read() };
-                let length = bv_len as usize;
-                if skip >= length {
-                    skip -= length;
-                    vector = vector.wrapping_add(1);
-                    continue;
-                }
-                // SAFETY: The page is valid. With no high memory, a whole vector is mapped in one piece.
-                let start = unsafe { c::ecraid_page_address(bv_page) }.cast::<u8>();
-                let bytes = left.min(length - skip);
-                visit(ours, start.wrapping_add(bv_offset as usize + skip), bytes);
+                // SAFETY: The span lies within the bio, whose pages are valid. With no high memory,
+                // a whole vector is mapped in one piece.
+                let (piece, start) = unsafe {
+                    let piece = cursor.take(left);
+                    (piece, c::ecraid_page_address(piece.bv_page).cast::<u8>())
+                };
+                let bytes = piece.bv_len as usize;
+                visit(ours, start.wrapping_add(piece.bv_offset as usize), bytes);
                 ours = ours.wrapping_add(bytes);
                 left -= bytes;
-                skip += bytes;
             }
             Ok(())
         })
-    }
-
-    /// Takes back a bio that has ended, if a member had it. Returns its notes, and the request too
-    /// if it `failed`; device-mapper must then leave the bio alone.
-    ///
-    /// # Safety
-    ///
-    /// Device-mapper is calling `end_io` for `bio`, which went through [`Incoming::new`].
-    #[inline]
-    pub(crate) unsafe fn returned(bio: *mut c::bio, failed: bool) -> Option<(N, Option<Self>)> {
-        // SAFETY: The header is initialised, and the bio is ours during `end_io`. The lease is the
-        // one that `redirect` left.
-        unsafe {
-            let header = Header::<N>::of(bio);
-            let away = (*header.as_ptr()).away.take()?;
-            (*bio).bi_bdev = away.bdev;
-            if failed {
-                (*bio).bi_iter = away.iter;
-                (*bio).bi_flags = away.flags;
-                (*bio).__bi_remaining = away.remaining;
-            }
-            drop(Lease::from_raw(away.lease));
-            Some(((*header.as_ptr()).notes, failed.then(|| Self(header))))
-        }
     }
 }
 
@@ -235,7 +199,7 @@ impl<N: Copy> Drop for Request<N> {
 /// A bio inside `map`. Dropping it fails it.
 pub struct Incoming<'map, N: Copy> {
     request: Request<N>,
-    disks: &'map Disks,
+    table: &'map Table,
     on_this_thread: PhantomData<*mut ()>,
 }
 
@@ -246,13 +210,13 @@ impl<'map, N: Copy + Default> Incoming<'map, N> {
     ///
     /// Device-mapper is calling `map` for `bio` throughout `'map`, on a target that starts at
     /// `begin`, duplicates no bio, takes no atomic write and has [`Header::BYTES`] of per-bio data.
-    /// `disks` outlives the bio.
+    /// `table` outlives the bio.
     #[inline]
     pub(crate) unsafe fn new(
         bio: *mut c::bio,
         begin: u64,
         block_bytes: u32,
-        disks: &'map Disks,
+        table: &'map Table,
     ) -> Option<Self> {
         // SAFETY: The bio is ours.
         let (flags, iter) = unsafe { ((*bio).bi_opf, (*bio).bi_iter) };
@@ -283,7 +247,7 @@ impl<'map, N: Copy + Default> Incoming<'map, N> {
         }
         let aligned =
             ((sector << c::SECTOR_SHIFT) as u32 | iter.bi_size) & block_bytes.wrapping_sub(1) == 0;
-        (kind.is_some() && aligned).then_some(Self { request, disks, on_this_thread: PhantomData })
+        (kind.is_some() && aligned).then_some(Self { request, table, on_this_thread: PhantomData })
     }
 
     /// What is asked.
@@ -306,81 +270,48 @@ impl<'map, N: Copy + Default> Incoming<'map, N> {
         }
         request
     }
+}
 
-    /// Sends the first `sectors` of a read to `sector` of `disk`, or hands them back if it is closed.
+/// A place in the data of a bio.
+#[derive(Clone)]
+struct Cursor {
+    vector: *const c::bio_vec,
+    /// Bytes from the start of that vector, which may be more than it has.
+    skip: usize,
+}
+
+impl Cursor {
+    /// The place `offset` bytes into `request`.
     #[inline]
-    pub fn redirect(self, sectors: u32, notes: N, disk: u8, sector: u64) -> Result<(), Request<N>> {
-        let lease = self.disks.lease(disk).filter(|_| self.shape().kind == Kind::Read);
-        let request = self.accept(sectors, notes);
-        let Some(lease) = lease else { return Err(request) };
-        let header = ManuallyDrop::new(request).0.as_ptr();
-        // SAFETY: The bio is ours until it is submitted, and the lease lasts until it is returned.
-        unsafe {
-            let (bio, member) = ((*header).bio, lease.bdev());
-            (*header).away = Some(Away {
-                lease: lease.into_raw(),
-                bdev: (*bio).bi_bdev,
-                iter: (*bio).bi_iter,
-                flags: (*bio).bi_flags,
-                remaining: (*bio).__bi_remaining,
-            });
-            c::ecraid_bio_set_dev(bio, member);
-            (*bio).bi_iter.bi_sector = sector;
-            c::dm_submit_bio_remap(bio, core::ptr::null_mut());
-        }
-        Ok(())
+    fn new<N: Copy>(request: &Request<N>, offset: usize) -> Self {
+        let bio = request.header().bio;
+        // SAFETY: The request owns the bio.
+        let (vectors, iter) = unsafe { ((*bio).bi_io_vec, (*bio).bi_iter) };
+        let vector = vectors.wrapping_add(iter.bi_idx as usize);
+        Self { vector, skip: iter.bi_offset as usize + offset }
     }
-}
 
-/// A first-in, first-out queue that is linked through its requests, and so needs no memory.
-pub struct Queue<N: Copy> {
-    ends: Option<(Link<N>, Link<N>)>,
-}
-
-// SAFETY: A queue is its requests.
-unsafe impl<N: Copy + Send> Send for Queue<N> {}
-// SAFETY: A shared reference reaches none of them.
-unsafe impl<N: Copy> Sync for Queue<N> {}
-
-impl<N: Copy> Queue<N> {
-    /// Appends `request`.
+    /// Passes up to `most` bytes that lie together, and describes them.
+    ///
+    /// # Safety
+    ///
+    /// The bio has not ended, and has a byte at this place.
     #[inline]
-    pub fn push(&mut self, request: Request<N>) {
-        let new = ManuallyDrop::new(request).0;
-        match &mut self.ends {
-            Some((_, last)) => {
-                // SAFETY: The queue owns its last request.
-                unsafe { last.as_mut() }.next = Some(new);
-                *last = new;
+    unsafe fn take(&mut self, most: usize) -> c::bio_vec {
+        loop {
+            // SAFETY: A byte of the bio is left, so its vectors go on at least this far.
+            let c::bio_vec { bv_page, bv_len, bv_offset } = unsafe { self.vector.read() };
+            if self.skip < bv_len as usize {
+                let (skip, bytes) = (self.skip, most.min(bv_len as usize - self.skip));
+                self.skip += bytes;
+                return c::bio_vec {
+                    bv_page,
+                    bv_len: bytes as u32,
+                    bv_offset: bv_offset + skip as u32,
+                };
             }
-            None => self.ends = Some((new, new)),
+            self.skip -= bv_len as usize;
+            self.vector = self.vector.wrapping_add(1);
         }
-    }
-
-    /// Takes the oldest request.
-    #[inline]
-    pub fn pop(&mut self) -> Option<Request<N>> {
-        let (first, last) = self.ends?;
-        let mut request = Request(first);
-        self.ends = request.header_mut().next.take().map(|next| (next, last));
-        Some(request)
-    }
-
-    /// Whether there is none.
-    #[inline]
-    pub fn is_empty(&self) -> bool {
-        self.ends.is_none()
-    }
-}
-
-impl<N: Copy> Default for Queue<N> {
-    fn default() -> Self {
-        Self { ends: None }
-    }
-}
-
-impl<N: Copy> Drop for Queue<N> {
-    fn drop(&mut self) {
-        while self.pop().is_some() {}
     }
 }
