@@ -1,9 +1,12 @@
-//! Recovers lost cells along chains, and by elimination over GF(2) where no chain starts.
+//! Recovers lost cells along chains, and by a search or elimination over GF(2) where no chain starts.
 
 use super::decoder::{expand, Decoder, Recipe};
 use crate::bits::Bits;
-use crate::code::{Code, EquationSet};
+use crate::code::{xor_into, Code, EquationSet};
 use crate::list::{self, List, NoMemory};
+
+/// With so few equations all their sums are tried, which saves a sixth of a dense code's XORs.
+const MAX_SEARCHED_EQUATIONS: usize = 12;
 
 /// The cells of an equation that are not yet recovered.
 #[derive(Clone, Copy, Default)]
@@ -47,6 +50,13 @@ impl Solver {
         lost.iter().for_each(|cell| self.count(code, cell, 1));
         self.follow_chains(code, allowed, into);
         if into.undecodable.is_empty() {
+            return;
+        }
+        if allowed.count() <= MAX_SEARCHED_EQUATIONS {
+            while let Some((cell, equations)) = self.shortest_sum(code, allowed, &into.undecodable)
+            {
+                self.recover(code, cell, equations, into);
+            }
             return;
         }
         self.eliminate(code, allowed, &into.undecodable);
@@ -96,6 +106,29 @@ impl Solver {
         into.undecodable.remove(cell);
         into.add(Recipe { cell, chained, direct });
         self.count(code, cell, -1);
+    }
+
+    /// Of all sums of `allowed` equations that name one `unknown` cell, the one with the fewest cells.
+    fn shortest_sum(
+        &mut self,
+        code: &Code,
+        allowed: EquationSet,
+        unknown: &Bits,
+    ) -> Option<(usize, EquationSet)> {
+        let mut equations = EquationSet::EMPTY;
+        self.named.clear();
+        // In Gray code order, each sum differs from the last by one equation.
+        let sums = (1..1u32 << allowed.count()).filter_map(|step| {
+            let equation = allowed.iter().nth(step.trailing_zeros() as usize)?;
+            equations ^= EquationSet::only(equation);
+            xor_into(self.named.words_mut(), code.members(equation));
+            let words = self.named.words().iter().zip(unknown.words());
+            let unknowns: u32 = words.map(|(named, unknown)| (named & unknown).count_ones()).sum();
+            (unknowns == 1).then(|| (self.named.count(), equations))
+        });
+        let (_, equations) = sums.min_by_key(|&(cells, _)| cells)?;
+        expand(code, &equations, &mut self.named);
+        Some((self.named.iter().find(|&cell| unknown.has(cell))?, equations))
     }
 
     /// Gauss-Jordan on the `unknown` cells, keeping only which equations each row sums.

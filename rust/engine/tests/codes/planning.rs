@@ -32,6 +32,22 @@ fn encoding_reuses_shared_sums() {
 }
 
 #[test]
+fn a_small_dense_code_is_decoded_by_its_shortest_sums() {
+    let code = with_parity(Family::Crs, 11, 3);
+    let mut planner = Planner::new(&code).unwrap();
+    let losses = (0..1u32 << 8).filter(|lost| lost.count_ones() == 3);
+    let sources = losses.map(|lost| {
+        let lost =
+            columns(&code, &(0..8).filter(|column| lost >> column & 1 == 1).collect::<Vec<_>>());
+        let decoder = solved(&code, &mut planner, &lost);
+        planner.read(&code, &decoder, &lost).unwrap();
+        planner.program().decode().source_count()
+    });
+    // 56 losses of 32 data cells. Elimination takes 4.9 sources for each.
+    assert!(sources.sum::<usize>() * 100 <= 56 * 32 * 415);
+}
+
+#[test]
 fn partial_writes_reuse_shared_sums() {
     let code = plain(Family::Evenodd, 9);
     let extra_diagonal = set(&code, (1..7).map(|column| column * 6 + 6 - column));
