@@ -64,7 +64,8 @@ impl<H: Host> Array<H> {
                 continue;
             }
             if self.start_reads(task, bench) {
-                let stragglers = matches!(goal, Goal::Write(_)).then_some(&self.journal.stragglers);
+                let will_log = matches!(goal, Goal::Write(_)) && self.hints.is_logging();
+                let stragglers = will_log.then_some(&self.journal.stragglers);
                 stragglers.inspect(|stragglers| stragglers.begin());
                 let failures = task.failures().await;
                 stragglers.inspect(|stragglers| stragglers.end(&self.host));
