@@ -26,9 +26,10 @@ pub struct Sample {
     pub cost: f64,
 }
 
-/// Where a sequential run begins: at a whole MiB, in the first three quarters of `bytes` in turn.
-fn stream_start(bytes: u64, repeat: usize) -> u64 {
-    (bytes / 4 * (repeat as u64 % 3)) >> 20 << 20
+/// Where a sequential run begins: at a whole MiB in the first three quarters of `bytes`, and before
+/// the last run's start, so that it meets nothing that is still in a cache.
+fn stream_start(bytes: u64, repeat: usize, repeats: usize) -> u64 {
+    (bytes / 4 * 3 / repeats as u64 * (repeats - 1 - repeat) as u64) >> 20 << 20
 }
 
 impl Load {
@@ -70,7 +71,7 @@ impl Load {
             // Each repeat has other offsets, so that it finds less in a cache.
             let seed = 1 + repeat + 100 * depth as usize;
             let covered = bytes.map_or_else(|| arrays[side].bytes(), Ok)?;
-            let start = if self.is_random() { 0 } else { stream_start(covered, repeat) };
+            let start = if self.is_random() { 0 } else { stream_start(covered, repeat, repeats) };
             line += &format!(
                 " --name={job} --stonewall --randseed={seed} --offset={start} --size={} --filename={}",
                 covered - start,

@@ -11,6 +11,8 @@ use std::time::Instant;
 pub const DISKS: usize = 10;
 pub const LIMIT_BYTES: u64 = 80 << 20;
 const FOREGROUND: Load = Load { pattern: "randrw", ..SMALL_WRITES };
+/// About as long as the shortest job takes alone.
+const FOREGROUND_SECONDS: u32 = 4;
 /// The limit sets the pace, so the times hardly vary.
 const REPEATS: usize = 3;
 const SECTION: &str = "Jobs behind a bandwidth limit";
@@ -26,7 +28,7 @@ pub fn measure() -> Result<()> {
             [("Rebuild of 1 in 8", 0.8), ("Growth from 8 to 9", 0.25)].into_iter().enumerate()
         {
             let name = if busy {
-                format!("{name}, first second beside 4k random I/O")
+                format!("{name}, first {FOREGROUND_SECONDS} s beside 4k random I/O")
             } else {
                 name.to_owned()
             };
@@ -73,7 +75,7 @@ fn time(array: &Array, busy: bool, start: impl FnOnce() -> Result<()> + Send) ->
     })?;
     let mut foreground = 0.0;
     if busy {
-        foreground = FOREGROUND.run([array], 1000, 1)?[0][0].mib_per_second;
+        foreground = FOREGROUND.run([array], 1000 * FOREGROUND_SECONDS, 1)?[0][0].mib_per_second;
         ensure!(array.has_job()?, "the job ended before the foreground run did");
     }
     shell::wait_until(|| Ok(!array.has_job()?))?;

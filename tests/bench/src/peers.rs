@@ -86,9 +86,15 @@ impl Array {
 
     /// Writes all of it, or its first `bytes`, with data that is not zero.
     pub fn fill(&self, bytes: Option<u64>) -> Result<()> {
-        let size = bytes.map_or(String::new(), |bytes| format!("--size={bytes}"));
+        let bytes = bytes.map_or_else(|| self.bytes(), Ok)?;
         let job = "--rw=write --bs=1m --iodepth=16 --ioengine=libaio --direct=1 --end_fsync=1";
-        run(&format!("fio --name=fill --filename={} {job} {size}", self.device())).map(drop)
+        // The second job writes the last MiB, of which the first leaves out any fraction.
+        run(&format!(
+            "fio --filename={} {job} --name=most --size={bytes} --name=end --offset={} --size=1m",
+            self.device(),
+            bytes - (1 << 20)
+        ))
+        .map(drop)
     }
 
     /// The sectors read and written on all its disks so far.
