@@ -1,4 +1,4 @@
-//! What each sector of the array may hold. No two requests in flight overlap, unless both read.
+//! What each sector of the array may hold. No two changes in flight overlap.
 
 use crate::content::{NumberMap, Tag};
 use crate::machine::Ended;
@@ -21,6 +21,8 @@ pub struct Model {
     others: NumberMap<Vec<Tag>>,
     changes: BTreeMap<u64, Change>,
     in_flight: BTreeMap<u64, Extent>,
+    /// For each read in flight, what the changes that it races have replaced.
+    raced: BTreeMap<u64, NumberMap<Vec<Tag>>>,
     next_request: u64,
 }
 
@@ -50,18 +52,39 @@ impl Model {
 
     /// Whether `extent` must wait for a request in flight.
     pub fn conflicts(&self, extent: &Extent) -> bool {
-        self.in_flight.values().any(|other| {
-            (other.kind, extent.kind) != (RequestKind::Read, RequestKind::Read)
-                && overlap(&sectors(other), &sectors(extent))
-        })
+        let mut met = self.meeting(extent);
+        extent.kind != RequestKind::Read && met.any(|(_, kind)| kind != RequestKind::Read)
     }
 
-    pub fn begin(&mut self, number: u64, extent: Extent, data: &[Tag]) {
+    /// The requests in flight that overlap `extent`.
+    fn meeting<'a>(&'a self, extent: &'a Extent) -> impl Iterator<Item = (u64, RequestKind)> + 'a {
+        let met =
+            self.in_flight.iter().filter(|(_, other)| overlap(&sectors(other), &sectors(extent)));
+        met.map(|(&number, other)| (number, other.kind))
+    }
+
+    /// Tells whether the request races another, of which just one reads.
+    pub fn begin(&mut self, number: u64, extent: Extent, data: &[Tag]) -> bool {
+        let reads = extent.kind == RequestKind::Read;
+        let rivals =
+            self.meeting(&extent).filter(|&(_, kind)| (kind == RequestKind::Read) != reads);
+        let rivals: Vec<_> = rivals.map(|(rival, _)| rival).collect();
         self.in_flight.insert(number, extent);
         self.next_request = number + 1;
-        if matches!(extent.kind, RequestKind::Read | RequestKind::Flush) {
-            return;
+        if !matches!(extent.kind, RequestKind::Read | RequestKind::Flush) {
+            self.change(number, extent, data);
         }
+        for &rival in &rivals {
+            let (read, change) = if reads { (number, rival) } else { (rival, number) };
+            let replaced = self.raced.entry(read).or_default();
+            for &(sector, tag) in &self.changes[&change].before {
+                replaced.entry(sector).or_default().push(tag);
+            }
+        }
+        !rivals.is_empty()
+    }
+
+    fn change(&mut self, number: u64, extent: Extent, data: &[Tag]) {
         let mut before = Vec::with_capacity(extent.sectors as usize);
         for (index, sector) in sectors(&extent).enumerate() {
             let new = data.get(index).copied().unwrap_or(0);
@@ -79,9 +102,10 @@ impl Model {
     /// With `settles`, what a read finds must stay.
     pub fn end(&mut self, request: &Ended, settles: bool) {
         self.in_flight.remove(&request.number);
+        let raced = self.raced.remove(&request.number).unwrap_or_default();
         match (request.extent.kind, request.failed) {
             (RequestKind::Read | RequestKind::Flush, true) => {}
-            (RequestKind::Read, false) => self.check(request, settles),
+            (RequestKind::Read, false) => self.check(request, &raced, settles),
             (RequestKind::Flush, false) => {
                 self.changes.retain(|_, change| change.ended.is_none_or(|at| at > request.number));
             }
@@ -110,6 +134,7 @@ impl Model {
     /// Any change that was not flushed may be undone.
     pub fn crash(&mut self) {
         self.in_flight.clear();
+        self.raced.clear();
         for change in std::mem::take(&mut self.changes).values() {
             self.allow(&change.before);
         }
@@ -129,16 +154,17 @@ impl Model {
         }
     }
 
-    fn check(&mut self, read: &Ended, settles: bool) {
+    fn check(&mut self, read: &Ended, raced: &NumberMap<Vec<Tag>>, settles: bool) {
         for (sector, &found) in sectors(&read.extent).zip(&read.data) {
             let expected = &mut self.tags[sector as usize];
             let others = self.others.get(&sector).map_or(&[][..], Vec::as_slice);
+            let replaced = raced.get(&sector).map_or(&[][..], Vec::as_slice);
             assert!(
-                found == *expected || others.contains(&found),
+                found == *expected || others.contains(&found) || replaced.contains(&found),
                 "wrong data: request {} finds {found:x} in sector {sector}, not {expected:x} or one of {others:x?}",
                 read.number
             );
-            if settles && !others.is_empty() {
+            if settles && !others.is_empty() && replaced.is_empty() {
                 *expected = found;
                 self.others.remove(&sector);
             }

@@ -104,7 +104,9 @@ impl Run {
         let count = if extent.kind == RequestKind::Write { extent.sectors } else { 0 };
         let data: Vec<_> = (0..count).map(|_| self.random.word()).collect();
         let number = self.machine.issue(extent, data.clone());
-        self.model.begin(number, extent, &data);
+        if self.model.begin(number, extent, &data) {
+            self.count("reads and changes that race");
+        }
     }
 
     pub(super) fn end_requests(&mut self) {

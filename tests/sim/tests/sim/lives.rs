@@ -37,6 +37,7 @@ fn ten_thousand_crashes_over_all_codes_lose_nothing() {
         "outages",
         "lost ranges healed",
         "corruptions found",
+        "reads and changes that race",
     ];
     rare.into_iter().for_each(|event| assert!(tally.events[event] >= 20, "too few {event}"));
 }
