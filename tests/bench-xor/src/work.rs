@@ -193,7 +193,7 @@ fn decoding(code: &Code, lost: u32) -> Result<Schedule> {
     let lost = cells(code, (0..code.cells()).filter(|cell| lost >> (cell / code.rows()) & 1 == 1))?;
     let mut planner = Planner::new(code).map_err(failed)?;
     let mut decoder = Decoder::new(code).map_err(failed)?;
-    planner.solve(code, &lost, &mut decoder);
+    planner.solve_thoroughly(code, &lost, &mut decoder);
     planner.read(code, &decoder, &data_cells(code)?).map_err(failed)?;
     Ok(schedule(planner.program().decode()))
 }

@@ -246,8 +246,13 @@ fn choose_decoder(bench: &mut Bench, goal: Goal) {
     }
     bench.lost.copy_from(&bench.bad);
     bench.site.add_cells(columns, &mut bench.lost);
-    bench.planner.solve(&bench.side.layout.code, &bench.lost, &mut bench.decoder);
+    let Bench { planner, side, lost, decoder, .. } = bench;
+    // A grown array may have more sets of lost columns than places, and then solves again and again.
+    match cached && side.free_place(columns).is_some() {
+        true => planner.solve_thoroughly(&side.layout.code, lost, decoder),
+        false => planner.solve(&side.layout.code, lost, decoder),
+    }
     if cached {
-        bench.side.remember(columns, &bench.decoder);
+        side.remember(columns, decoder);
     }
 }

@@ -75,13 +75,17 @@ impl Side {
     }
 
     pub fn remember(&self, columns: u64, decoder: &Decoder) {
-        let free = self.places(columns).find(|place| place.with(|(key, _)| *key == 0));
-        if let Some(place) = free.or_else(|| self.places(columns).next()) {
+        if let Some(place) = self.free_place(columns).or_else(|| self.places(columns).next()) {
             place.with(|(key, kept)| {
                 *key = columns;
                 kept.copy_from(decoder);
             });
         }
+    }
+
+    /// Where the decoder for `columns` could be kept without displacing another.
+    pub fn free_place(&self, columns: u64) -> Option<&Lock<(u64, Decoder)>> {
+        self.places(columns).find(|place| place.with(|(key, _)| *key == 0))
     }
 
     fn places(&self, columns: u64) -> impl Iterator<Item = &Lock<(u64, Decoder)>> {

@@ -67,6 +67,11 @@ impl Planner {
         self.solver.solve(code, lost, crate::code::EquationSet::below(code.equation_count()), into);
     }
 
+    /// The same, for a decoder that is kept: it may take far longer, to find one with fewer XORs.
+    pub fn solve_thoroughly(&mut self, code: &Code, lost: &Bits, into: &mut Decoder) {
+        self.solver.solve_thoroughly(code, lost, into);
+    }
+
     /// Plans to bring every `wanted` cell into its old slot.
     pub fn read(
         &mut self,

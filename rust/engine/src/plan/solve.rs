@@ -43,20 +43,8 @@ impl Solver {
 
     /// Recovers what the `allowed` equations can. Until then a cell counts as undecodable.
     pub fn solve(&mut self, code: &Code, lost: &Bits, allowed: EquationSet, into: &mut Decoder) {
-        into.lost.copy_from(lost);
-        into.undecodable.copy_from(lost);
-        into.recipes.truncate(0);
-        self.unknowns.fill(Unknowns::default());
-        lost.iter().for_each(|cell| self.count(code, cell, 1));
-        self.follow_chains(code, allowed, into);
+        self.start(code, lost, allowed, into);
         if into.undecodable.is_empty() {
-            return;
-        }
-        if allowed.count() <= MAX_SEARCHED_EQUATIONS {
-            while let Some((cell, equations)) = self.shortest_sum(code, allowed, &into.undecodable)
-            {
-                self.recover(code, cell, equations, into);
-            }
             return;
         }
         self.eliminate(code, allowed, &into.undecodable);
@@ -65,6 +53,28 @@ impl Solver {
             self.recover(code, cell, equations, into);
             self.follow_chains(code, allowed, into);
         }
+    }
+
+    /// The same with every equation, and by a search instead of elimination if they are few.
+    pub fn solve_thoroughly(&mut self, code: &Code, lost: &Bits, into: &mut Decoder) {
+        let all = EquationSet::below(code.equation_count());
+        if code.equation_count() > MAX_SEARCHED_EQUATIONS {
+            return self.solve(code, lost, all, into);
+        }
+        self.start(code, lost, all, into);
+        while !into.undecodable.is_empty() {
+            let Some((cell, equations)) = self.shortest_sum(code, &into.undecodable) else { break };
+            self.recover(code, cell, equations, into);
+        }
+    }
+
+    fn start(&mut self, code: &Code, lost: &Bits, allowed: EquationSet, into: &mut Decoder) {
+        into.lost.copy_from(lost);
+        into.undecodable.copy_from(lost);
+        into.recipes.truncate(0);
+        self.unknowns.fill(Unknowns::default());
+        lost.iter().for_each(|cell| self.count(code, cell, 1));
+        self.follow_chains(code, allowed, into);
     }
 
     fn count(&mut self, code: &Code, cell: usize, change: i16) {
@@ -108,18 +118,13 @@ impl Solver {
         self.count(code, cell, -1);
     }
 
-    /// Of all sums of `allowed` equations that name one `unknown` cell, the one with the fewest cells.
-    fn shortest_sum(
-        &mut self,
-        code: &Code,
-        allowed: EquationSet,
-        unknown: &Bits,
-    ) -> Option<(usize, EquationSet)> {
+    /// Of all sums of equations that name one `unknown` cell, the one with the fewest cells.
+    fn shortest_sum(&mut self, code: &Code, unknown: &Bits) -> Option<(usize, EquationSet)> {
         let mut equations = EquationSet::EMPTY;
         self.named.clear();
         // In Gray code order, each sum differs from the last by one equation.
-        let sums = (1..1u32 << allowed.count()).filter_map(|step| {
-            let equation = allowed.iter().nth(step.trailing_zeros() as usize)?;
+        let sums = (1..1u32 << code.equation_count()).filter_map(|step| {
+            let equation = step.trailing_zeros() as usize;
             equations ^= EquationSet::only(equation);
             xor_into(self.named.words_mut(), code.members(equation));
             let words = self.named.words().iter().zip(unknown.words());

@@ -94,7 +94,9 @@ pub fn choices(total: usize, count: usize) -> Vec<Vec<usize>> {
 
 pub fn solved(code: &Code, planner: &mut Planner, lost: &Bits) -> Decoder {
     let (mut decoder, mut copy) = (Decoder::new(code).unwrap(), Decoder::new(code).unwrap());
-    planner.solve(code, lost, &mut decoder);
+    planner.solve(code, lost, &mut copy);
+    planner.solve_thoroughly(code, lost, &mut decoder);
+    assert!(copy.undecodable() == decoder.undecodable(), "{code:?}");
     copy.copy_from(&decoder);
     copy
 }
