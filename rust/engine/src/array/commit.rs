@@ -183,7 +183,19 @@ impl<H: Host> Array<H> {
     ) -> DiskMask {
         let (body, area_pages) = (desk.body.bytes(), self.frame.area_pages);
         let body_hash = xxh64(body, 0);
-        for (member, device) in targets.clone() {
+        let mut failures = 0;
+        for (first, chunk) in (0..).step_by(CHUNK_PAGES).zip(body.chunks(CHUNK_PAGES * PAGE_BYTES))
+        {
+            let sheets = pages::first(&SHEETS, chunk.len().div_ceil(PAGE_BYTES));
+            self.fill_pages(sheets, chunk);
+            for (_, device) in targets.clone() {
+                let at = device.older_end.body_page(device.pages, area_pages) + first;
+                task.start(device.disk, IoKind::WriteDurable, at, sheets);
+            }
+            failures |= task.failures().await;
+        }
+        // Headers go last: an old one at the front alone tells where a grown member's back area is.
+        for (member, device) in targets.filter(|(_, device)| failures & bit(device.disk) == 0) {
             let header = Header {
                 array: self.id,
                 member,
@@ -203,18 +215,7 @@ impl<H: Host> Array<H> {
                 pages,
             );
         }
-        let mut failures = 0;
-        for (first, chunk) in (0..).step_by(CHUNK_PAGES).zip(body.chunks(CHUNK_PAGES * PAGE_BYTES))
-        {
-            let sheets = pages::first(&SHEETS, chunk.len().div_ceil(PAGE_BYTES));
-            self.fill_pages(sheets, chunk);
-            for (_, device) in targets.clone() {
-                let at = device.older_end.body_page(device.pages, area_pages) + first;
-                task.start(device.disk, IoKind::WriteDurable, at, sheets);
-            }
-            failures |= task.failures().await;
-        }
-        failures
+        failures | task.failures().await
     }
 
     /// Copies `bytes` to `pages`, with zeroes after them.

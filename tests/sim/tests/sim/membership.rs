@@ -126,7 +126,7 @@ fn metadata_lost_at_either_end_of_every_member_is_repaired() {
 
 #[test]
 fn members_that_have_grown_survive_a_crash_in_a_commit() {
-    for seed in 0..160 {
+    for seed in 0..240 {
         let mut rig = Rig::new(seed, "rdp", "", 4, 8 * MIB);
         if seed % 2 == 1 {
             // Its repair makes commits go to the back first.
@@ -140,6 +140,30 @@ fn members_that_have_grown_survive_a_crash_in_a_commit() {
         rig.machine.crash();
         rig.open(rig.all);
         assert_eq!(rig.status().health, Health::Healthy, "seed {seed}");
+    }
+}
+
+#[test]
+fn grown_members_with_a_torn_front_survive_a_crash_in_their_repair() {
+    // After growth by 245 pages, the new body lies on the old back header.
+    for (seed, growth_pages) in [(0, 245), (1, 500), (2, 245), (3, 500)] {
+        for steps in 0.. {
+            let mut rig = Rig::new(seed, "rdp", "", 4, 8 * MIB);
+            rig.machine.close();
+            for disk in &mut rig.machine.world().disks {
+                disk.poke(End::Front.body_page(disk.pages, rig.frame.area_pages), garbage(1));
+                disk.pages += growth_pages;
+            }
+            rig.machine.begin_open(&table_line("rdp", "memory 2m", rig.all), false);
+            rig.steps(steps);
+            let is_over = !rig.machine.is_calling();
+            rig.machine.crash();
+            rig.open(rig.all);
+            assert_eq!(rig.status().health, Health::Healthy, "seed {seed}, step {steps}");
+            if is_over {
+                break;
+            }
+        }
     }
 }
 
