@@ -22,6 +22,8 @@ pub(crate) const ALL_TASKS: usize = RETRIER + 1;
 
 /// The most legs of a read that are sent together: 2 MiB of an array with the default strips.
 const LEGS: usize = 32;
+/// A longer leg goes alone. It would gain little, and a few of them have more pages than a bio holds.
+const SHORT_LEG_SECTORS: u32 = 256;
 
 fn wrapped(Leg { disk, sector, sectors }: Leg) -> request::Leg {
     request::Leg { disk, sector, sectors }
@@ -82,7 +84,7 @@ impl Live {
         match self.array.admit(extent) {
             Route::Direct { leg, pass } => {
                 let notes = Notes { pass: pass.0, ..Notes::default() };
-                let lent = match leg.sectors < extent.sectors {
+                let lent = match leg.sectors < extent.sectors && leg.sectors <= SHORT_LEG_SECTORS {
                     true => self.lend_long(bio, leg, notes),
                     false => bio.lend(&[wrapped(leg)], notes),
                 };
@@ -106,6 +108,7 @@ impl Live {
     ) -> core::result::Result<(), request::Request<Notes>> {
         let mut legs = [wrapped(first); LEGS];
         let later = self.array.legs_after(extent(bio.shape()), first);
+        let later = later.take_while(|leg| leg.sectors <= SHORT_LEG_SECTORS);
         let filled = legs.iter_mut().skip(1).zip(later).map(|(place, leg)| *place = wrapped(leg));
         let count = 1 + filled.count();
         bio.lend(legs.get(..count).unwrap_or_default(), notes)

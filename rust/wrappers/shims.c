@@ -30,6 +30,7 @@ bool ecraid_bdev_read_only(struct block_device *bdev) { return bdev_read_only(bd
 bool ecraid_bdev_discards(struct block_device *bdev) { return bdev_max_discard_sectors(bdev); }
 dev_t ecraid_disk_devt(struct gendisk *disk) { return disk_devt(disk); }
 sector_t ecraid_disk_sectors(struct gendisk *disk) { return get_capacity(disk); }
+void ecraid_set_sectors(struct dm_target *ti, sector_t sectors) { set_capacity(dm_disk(dm_table_get_md(ti->table)), sectors); }
 
 #ifdef CONFIG_X86_64
 #include <asm/fpu/api.h>

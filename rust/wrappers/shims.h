@@ -50,6 +50,7 @@ bool ecraid_bdev_read_only(struct block_device *bdev);
 bool ecraid_bdev_discards(struct block_device *bdev);
 dev_t ecraid_disk_devt(struct gendisk *disk);
 sector_t ecraid_disk_sectors(struct gendisk *disk);
+void ecraid_set_sectors(struct dm_target *ti, sector_t sectors);
 
 #ifdef CONFIG_X86_64
 bool ecraid_has_avx2(void);

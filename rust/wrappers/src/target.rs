@@ -79,7 +79,7 @@ pub trait Target: Send + Sync + Sized + 'static {
     fn create(table: Arc<Table>, sectors: u64, words: &[&str]) -> Result<Pin<KBox<Self>>, Refusal>;
     /// The device's sizes, which never change.
     fn limits(&self) -> Limits;
-    /// Prepares for I/O. An error leaves the device suspended, and `None` fails all its I/O.
+    /// Prepares for I/O. An error leaves the device suspended and empty, and `None` fails all its I/O.
     fn start(&self) -> Result<Option<Self::Running>>;
     /// Ends what `start` began. Every bio has been completed.
     fn stop(&self, running: Self::Running);
@@ -317,7 +317,11 @@ impl<T: Target> Instance<T> {
         // SAFETY: The target is constructed, and by the invariant `running` is ours.
         let (this, running) = unsafe { (Self::of(ti), &mut *Self::of(ti).running.get()) };
         if running.is_none() {
-            match without_io(|| this.target.start()) {
+            let outcome = without_io(|| this.target.start());
+            // Only a device that has been in service keeps a size, which `Table::is_reload` relies on.
+            // SAFETY: The target is valid, and alone in its table.
+            unsafe { c::ecraid_set_sectors(ti, if outcome.is_ok() { (*ti).len } else { 0 }) };
+            match outcome {
                 Ok(started) => *running = started,
                 Err(error) => return error.to_errno(),
             }

@@ -156,6 +156,22 @@ test_a_member_that_fails_a_write_is_evicted() {
   verify
 }
 
+test_a_refused_first_resume_can_be_tried_again() {
+  wrap 0 1 2
+  create 4
+  put 0 "$M"
+  stop
+  dmsetup create r --notable
+  dmsetup load r --table "0 2048 ecraid blaumroth 0 4 ${D[*]:0:4}"
+  pull 0 1 2
+  refused 'failed' dmsetup resume r
+  mend 0 1 2
+  dmsetup resume r
+  dmsetup mknodes r
+  same "$(bytes_of "$A")" "$M"
+  verify
+}
+
 test_4kn_members() {
   loop_disks 8M 4096 0 1 2
   create 5
@@ -282,9 +298,14 @@ test_a_long_read_survives_a_fault_in_any_of_its_parts() {
 
 # A registered buffer arrives as one bio, and a strip of it has more pages than another bio can hold.
 test_a_read_of_more_pages_than_a_bio_holds() {
+  local job=(--ioengine=io_uring --fixedbufs --iodepth=2 --rw=write --bs=4M --size=8M)
   loop_disks 64M 512 0 1 2 3
   create 4 --element-size 128k
-  fio_verified --ioengine=io_uring --fixedbufs --iodepth=2 --rw=write --bs=4M --size=8M
+  fio_verified "${job[@]}" --do_verify=0
+  start_counting
+  fio_verified "${job[@]}" --verify_only
+  count
+  same "$READ_BYTES" $((8 * M))
 }
 
 test_new_space_reads_as_zeroes_on_used_disks() {

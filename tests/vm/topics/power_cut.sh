@@ -128,6 +128,12 @@ test_no_write_hole_without_any_two_members() {
 test_bitmap_mode_resyncs_or_needs_force() {
   pick bitmap
   harmless 'dirty and degraded' assemble 0 1 2 3
+  dmsetup create "$R" --notable
+  for _ in 1 2; do
+    dmsetup load "$R" --table "0 8 ecraid blaumroth 0 5 ${D[*]:0:4} -"
+    refused 'failed' dmsetup resume "$R"
+  done
+  dmsetup remove "$R"
   assemble --read-only --force 0 1 2 3
   stop
   assemble 0 1 2 3 4
