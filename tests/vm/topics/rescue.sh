@@ -85,7 +85,7 @@ opens_fixture() {
     verify
     resume_and_finish
     parity_is_right
-    fail_disks 0 1
+    restart_without 2
     verify_all
     stop
   done
@@ -94,3 +94,24 @@ opens_fixture() {
 test_fixture_clean() { opens_fixture clean status_is state=healthy job=null; }
 test_fixture_dirty() { opens_fixture dirty logged 'replayed [1-9][0-9]* KiB'; }
 test_fixture_mid_reshape() { opens_fixture mid-reshape status_is job.kind=reshape; }
+test_fixture_mid_restripe() { opens_fixture mid-restripe status_is job.kind=reshape; }
+test_fixture_mid_rebuild() { opens_fixture mid-rebuild status_is job.kind=rebuild 4=rebuilding; }
+test_fixture_bitmap_crash() { opens_fixture bitmap-crash becomes last_job.kind=resync; }
+
+# It is too large to copy or to read whole, and has data only at its ends.
+test_fixture_large() {
+  local archive index
+  for archive in "$CHECKOUT"/tests/vm/fixtures/v*-large.tar.xz; do
+    tar -xf "$archive"
+    mv content "$MODEL"
+    for index in 0 1 2 3; do mv "disk$index.img" "disk$index"; done
+    loop_disks 64G 4096 0 1 2 3
+    assemble 0 1 2 3
+    status_is state=healthy block_bytes=4096 element_bytes=8192 size_bytes="$(busybox stat -c %s "$MODEL")"
+    parity_is_right
+    fail_disks 0 1
+    verify 0 $((2 * M))
+    verify $(($(bytes_of "$A") - 2 * M)) $((2 * M))
+    stop
+  done
+}

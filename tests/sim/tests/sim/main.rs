@@ -1,5 +1,6 @@
 //! The engine on simulated disks: random lives, directed scenarios and fuzzing.
 
+mod format;
 mod fuzz;
 mod lives;
 mod membership;

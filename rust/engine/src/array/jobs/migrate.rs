@@ -19,7 +19,8 @@ use crate::reshape::{Term, UnitPlanner};
 use crate::sync::Task;
 use core::ops::Range;
 
-/// The most stripes with data, and the most without, in one window.
+/// The most stripes with data, and the most without, in one window. The first is part of the format:
+/// a replay counts on it for the log of whichever release ran last.
 const WINDOW_STRIPES: u32 = 128;
 const SKIPPED_STRIPES: u32 = 1 << 22;
 
