@@ -120,7 +120,10 @@ impl Run {
         if !self.ledger.afford(disk) {
             return None;
         }
-        if self.random.one_in(2) {
+        // New disks vary in size, and an array whose members are all large uses all of them.
+        let needed_bytes = self.machine.status().member_bytes;
+        self.member_bytes = self.member_bytes.max(needed_bytes);
+        if self.random.one_in(2) || self.machine.world().disk(disk).pages << 12 < needed_bytes {
             self.renew(disk);
         }
         Some(self.prepare(disk))
