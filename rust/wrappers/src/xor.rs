@@ -99,7 +99,7 @@ impl Xor {
             let target = TEST_PAGES - 1;
             let expected = result(SCALAR, Reader::Cpu, target, 1)?;
             if result(self, Reader::Cpu, target, 1)? != expected
-                || result(self, Reader::Disk, target, ecraid_xor::LEAST_STREAMED_WORDS)? != expected
+                || result(self, Reader::Disk, target, ecraid_xor::LONG_LIST_WORDS)? != expected
             {
                 return Ok(false);
             }

@@ -5,18 +5,19 @@
 //! in the kernel a device may be using the same memory.
 #![no_std]
 
+mod list;
 mod pass;
 #[cfg(feature = "user")]
 pub mod user;
 #[cfg(target_arch = "x86_64")]
 mod x86;
 
-pub use pass::{for_each_pass, Pass, LEAST_STREAMED_WORDS, PASS_SOURCES};
+pub use pass::{for_each_pass, Pass, FETCHED_PAGES, LONG_LIST_WORDS, PASS_SOURCES};
 
 /// Bytes in a page.
 pub const PAGE_BYTES: usize = 4096;
-/// The vector registers are given back once this many pages have been touched, which takes a few
-/// tens of microseconds.
+/// The vector registers are given back once this many pages have been read or written, which takes
+/// a few tens of microseconds.
 pub const SECTION_PAGES: usize = 96;
 
 /// A list ends within a step, or names a page that does not exist.

@@ -1,12 +1,15 @@
-//! Cuts a list of steps into passes over addresses, and picks those that stream.
+//! Cuts a list of steps into passes over addresses, and picks what each streams and fetches.
 
+use crate::list::{take_step, PageSet, Upcoming};
 use crate::{BadSteps, Machine, Reader};
 use core::ptr::{null, null_mut};
 
 /// The most sources in one pass: as many as the loops have registers to point with.
 pub const PASS_SOURCES: usize = 11;
-/// A shorter list is a small write, whose pages are in the cache already.
-pub const LEAST_STREAMED_WORDS: usize = 96;
+/// The most pages that one pass fetches for later ones. More only slow a list that is in the cache.
+pub const FETCHED_PAGES: usize = 3;
+/// A shorter list neither streams nor fetches: it is a small request, on few pages.
+pub const LONG_LIST_WORDS: usize = 96;
 
 /// One sweep over a page, which sets it to the XOR of a few sources.
 pub struct Pass {
@@ -15,6 +18,8 @@ pub struct Pass {
     pub(crate) sources: [*const u8; PASS_SOURCES],
     pub(crate) count: usize,
     pub(crate) streams: bool,
+    /// Those before the first null count.
+    pub(crate) fetched: [*const u8; FETCHED_PAGES],
 }
 
 impl Pass {
@@ -35,33 +40,11 @@ impl Pass {
     pub fn streams(&self) -> bool {
         self.streams
     }
-}
 
-/// The pages that a list reads, and by chance a few others.
-struct ReadPages([bool; Self::BUCKETS]);
-
-impl ReadPages {
-    const BUCKETS: usize = 512;
-
-    #[inline]
-    fn add(&mut self, mut steps: &[u32]) {
-        while let Some((_, sources)) = take_step(&mut steps) {
-            sources.iter().for_each(|&page| self.0[page as usize % Self::BUCKETS] = true);
-        }
+    /// The pages to bring to the cache for later passes.
+    pub fn fetched(&self) -> impl Iterator<Item = *const u8> {
+        self.fetched.into_iter().take_while(|page| !page.is_null())
     }
-
-    #[inline]
-    fn may_have(&self, page: u32) -> bool {
-        self.0[page as usize % Self::BUCKETS]
-    }
-}
-
-#[inline]
-fn take_step<'a>(steps: &mut &'a [u32]) -> Option<(u32, &'a [u32])> {
-    let [target, count, rest @ ..] = *steps else { return None };
-    let sources;
-    (sources, *steps) = rest.split_at_checked(*count as usize)?;
-    Some((*target, sources))
 }
 
 /// Calls `visit` with each pass of `steps`. A step with many sources takes several, of which each
@@ -73,13 +56,20 @@ pub fn for_each_pass(
     reader: Reader,
     mut visit: impl FnMut(&Pass),
 ) -> Result<(), BadSteps> {
-    let mut read = None;
-    if reader == Reader::Disk && steps.len() >= LEAST_STREAMED_WORDS {
-        read.insert(ReadPages([false; ReadPages::BUCKETS])).add(steps);
-    }
-    let mut pass =
-        Pass { target: null_mut(), sources: [null(); PASS_SOURCES], count: 0, streams: false };
+    let is_long = steps.len() >= LONG_LIST_WORDS;
+    let read = (is_long && reader == Reader::Disk).then(|| PageSet::read_by(steps));
+    let mut upcoming = is_long.then(|| Upcoming::new(steps, reader == Reader::Cpu));
+    let mut pass = Pass {
+        target: null_mut(),
+        sources: [null(); PASS_SOURCES],
+        count: 0,
+        streams: false,
+        fetched: [null(); FETCHED_PAGES],
+    };
     while let Some((target, sources)) = take_step(&mut steps) {
+        if let Some(upcoming) = &mut upcoming {
+            upcoming.skip_to(steps, target, sources);
+        }
         pass.target = machine.address(target).ok_or(BadSteps)?;
         pass.count = 0;
         pass.streams =
@@ -89,6 +79,12 @@ pub fn for_each_pass(
             for (slot, &source) in pass.sources.iter_mut().skip(pass.count).zip(&mut sources) {
                 *slot = machine.address(source).ok_or(BadSteps)?.cast_const();
                 pass.count += 1;
+            }
+            if let Some(upcoming) = &mut upcoming {
+                pass.fetched.fill_with(|| {
+                    let address = upcoming.next_page().and_then(|page| machine.address(page));
+                    address.map_or(null(), <*mut u8>::cast_const)
+                });
             }
             visit(&pass);
             if sources.len() == 0 {

@@ -111,6 +111,21 @@ fn bad_lists_and_memory_are_refused() {
     }
 }
 
+#[test]
+fn a_long_list_runs_up_to_its_bad_step() {
+    let steps: Vec<_> = (0..30).map(|page| (page, vec![page + 1, page + 2])).collect();
+    let expected = Memory::random().after(&steps);
+    for path in Supported::all() {
+        for bad in [&[40][..], &[40, 2, 41], &[40, u32::MAX], &[u32::MAX, 0], &[40, 1, PAGES]] {
+            for reader in [Reader::Cpu, Reader::Disk] {
+                let (mut memory, list) = (Memory::random(), [&words(&steps), bad].concat());
+                assert_eq!(path.run(&mut memory.0, &list, reader), Err(BadSteps), "{bad:?}");
+                assert!(memory == expected, "{} is wrong before {bad:?}", path.name());
+            }
+        }
+    }
+}
+
 /// Notes how many pages are looked up in each section.
 struct Watcher {
     memory: *mut u8,
@@ -161,6 +176,31 @@ fn only_unread_results_of_long_lists_for_a_disk_stream() {
     steps.extend(vec![(3, vec![3, 20]); 30]);
     assert_eq!(streamed(&steps, Reader::Disk), [1]);
     assert_eq!(streamed(&steps, Reader::Cpu), []);
+}
+
+#[test]
+fn long_lists_fetch_each_page_once_before_its_first_use() {
+    let mut memory = Memory::random();
+    let watcher = Watcher::new(&mut memory, true);
+    let fetched = |steps: &[Step], reader| {
+        let mut passes: Vec<Vec<_>> = Vec::new();
+        let page = |address: *const u8| (address.addr() - watcher.memory.addr()) / PAGE_BYTES;
+        let outcome = for_each_pass(&watcher, &words(steps), reader, |pass| {
+            passes.push(pass.fetched().map(page).collect());
+        });
+        outcome.unwrap();
+        passes.into_iter().take_while(|pages| !pages.is_empty()).collect::<Vec<_>>()
+    };
+    let mut steps = vec![
+        (0, vec![20, 21]),
+        (1, vec![0, 20, 22, 23, 24, 25]),
+        (2, vec![1, 25, 26]),
+        (3, vec![2, 22, 27]),
+    ];
+    assert!(fetched(&steps, Reader::Cpu).is_empty());
+    steps.extend(vec![(3, vec![3, 20]); 30]);
+    assert_eq!(fetched(&steps, Reader::Cpu), [&[1, 22, 23][..], &[2, 26, 3], &[27]]);
+    assert_eq!(fetched(&steps, Reader::Disk), [&[22, 23, 24][..], &[26, 27]]);
 }
 
 #[cfg(target_arch = "x86_64")]
