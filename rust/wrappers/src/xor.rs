@@ -2,7 +2,7 @@
 
 use crate::pages::{self, OutOfRange, Pages, View, PAGE_BYTES};
 use crate::{c, context};
-use ecraid_xor::{for_each_pass, Machine, Pass, Path, Reader, PASS_SOURCES};
+use ecraid_xor::{for_each_pass, Machine, Pass, Path, Prefetch, Reader, PASS_SOURCES};
 use kernel::prelude::*;
 use kernel::time::{Instant, Monotonic};
 
@@ -73,7 +73,9 @@ impl Xor {
             Method::Loop(path) => unsafe { path.run(&view, steps, reader) },
             Method::Kernel => {
                 // SAFETY: The passes are over the pages of `view`.
-                for_each_pass(&view, steps, Reader::Cpu, |pass| unsafe { xor_gen(pass) })
+                for_each_pass(&view, steps, Reader::Cpu, Prefetch::Off, |pass| unsafe {
+                    xor_gen(pass)
+                })
             }
         };
         outcome.map_err(|_| OutOfRange)

@@ -12,7 +12,7 @@ pub mod user;
 #[cfg(target_arch = "x86_64")]
 mod x86;
 
-pub use pass::{for_each_pass, Pass, FETCHED_PAGES, LONG_LIST_WORDS, PASS_SOURCES};
+pub use pass::{for_each_pass, Pass, Prefetch, FETCHED_PAGES, LONG_LIST_WORDS, PASS_SOURCES};
 
 /// Bytes in a page.
 pub const PAGE_BYTES: usize = 4096;
@@ -83,6 +83,16 @@ impl Path {
         }
     }
 
+    /// From memory it gains up to a fifth with AVX-512 on Zen 4, and nothing with AVX2 on Zen 3,
+    /// where it slows a list in the cache by a fifth.
+    const fn prefetch(self) -> Prefetch {
+        match self {
+            #[cfg(target_arch = "x86_64")]
+            Self::Avx512 => Prefetch::On,
+            _ => Prefetch::Off,
+        }
+    }
+
     /// Runs `steps` in order, up to the first that is bad.
     ///
     /// # Safety
@@ -96,7 +106,7 @@ impl Path {
         reader: Reader,
     ) -> Result<(), BadSteps> {
         let mut section = Section { machine, pages: 0, has_streamed: false };
-        let outcome = for_each_pass(machine, steps, reader, |pass| {
+        let outcome = for_each_pass(machine, steps, reader, self.prefetch(), |pass| {
             // SAFETY: The pass names pages of `machine`, the caller vouches for the instructions,
             // and a vector loop runs only within a section.
             unsafe {

@@ -11,6 +11,15 @@ pub const FETCHED_PAGES: usize = 3;
 /// A shorter list neither streams nor fetches: it is a small request, on few pages.
 pub const LONG_LIST_WORDS: usize = 96;
 
+/// Whether the passes of a long list name the pages of later ones.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Prefetch {
+    /// For a loop that fetches them.
+    On,
+    /// For any other, which spares the search.
+    Off,
+}
+
 /// One sweep over a page, which sets it to the XOR of a few sources.
 pub struct Pass {
     pub(crate) target: *mut u8,
@@ -54,11 +63,13 @@ pub fn for_each_pass(
     machine: &impl Machine,
     mut steps: &[u32],
     reader: Reader,
+    prefetch: Prefetch,
     mut visit: impl FnMut(&Pass),
 ) -> Result<(), BadSteps> {
     let is_long = steps.len() >= LONG_LIST_WORDS;
     let read = (is_long && reader == Reader::Disk).then(|| PageSet::read_by(steps));
-    let mut upcoming = is_long.then(|| Upcoming::new(steps, reader == Reader::Cpu));
+    let mut upcoming =
+        (is_long && prefetch == Prefetch::On).then(|| Upcoming::new(steps, reader == Reader::Cpu));
     let mut pass = Pass {
         target: null_mut(),
         sources: [null(); PASS_SOURCES],

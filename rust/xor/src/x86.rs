@@ -8,7 +8,7 @@
 //! as 8 ways. So half of the sources run a block ahead of the rest, and their sums wait in
 //! registers.
 
-use crate::{Pass, FETCHED_PAGES, PAGE_BYTES, PASS_SOURCES};
+use crate::{Pass, Path, Prefetch, FETCHED_PAGES, PAGE_BYTES, PASS_SOURCES};
 use core::arch::asm;
 
 const _: () = assert!(PASS_SOURCES == 11 && FETCHED_PAGES == 3, "the loops name each page");
@@ -17,7 +17,7 @@ const BLOCK_BYTES: usize = 256;
 
 /// Defines `$name`, which runs a pass in the registers numbered `$sums`, a block's worth.
 macro_rules! xor_loops {
-    ($name:ident, $register:literal, $width:literal, $sums:literal, $move:literal, $xor:literal) => {
+    ($name:ident, $path:ident, $register:literal, $width:literal, $sums:literal, $move:literal, $xor:literal) => {
         /// # Safety
         ///
         /// The target and the sources in `pass` are 64-byte aligned pages. The CPU has these
@@ -31,11 +31,13 @@ macro_rules! xor_loops {
                 // register that the loop or `vzeroupper` changes is named.
                 unsafe {
                     asm!(
-                        // No general register is left for these addresses.
+                        // No general register is left for the addresses to fetch.
+                        ".if {fetches}",
                         "vmovq xmm12, {target}",
                         "vmovq xmm13, qword ptr [{at}]",
                         "vmovq xmm14, qword ptr [{at} + 8]",
                         "vmovq xmm15, qword ptr [{at} + 16]",
+                        ".endif",
                         "xor {at:e}, {at:e}",
                         concat!(".irp sum, ", $sums),
                         begin_sum!($register, $move, $xor, "0"),
@@ -64,6 +66,7 @@ macro_rules! xor_loops {
                         count = const COUNT,
                         leading = const COUNT.div_ceil(2),
                         streams = const STREAMS,
+                        fetches = const matches!(Path::$path.prefetch(), Prefetch::On) as u8,
                         width = const $width,
                         block_bytes = const BLOCK_BYTES,
                         page_bytes = const PAGE_BYTES,
@@ -128,7 +131,8 @@ macro_rules! add_sources {
 /// level has no room for them. They borrow the target's register.
 macro_rules! fetch_block {
     () => {
-        ".irp page, 13, 14, 15
+        ".if {fetches}
+        .irp page, 13, 14, 15
         vmovq {target}, xmm\\page
         test {target}, {target}
         jz 3f
@@ -137,7 +141,8 @@ macro_rules! fetch_block {
         .endr
         .endr
         3:
-        vmovq {target}, xmm12"
+        vmovq {target}, xmm12
+        .endif"
     };
 }
 
@@ -154,8 +159,8 @@ macro_rules! sweep_by_count {
     };
 }
 
-xor_loops!(avx512, "zmm", 64, "0, 1, 2, 3", "vmovdqa64", "vpxorq");
-xor_loops!(avx2, "ymm", 32, "0, 1, 2, 3, 4, 5, 6, 7", "vmovdqa", "vpxor");
+xor_loops!(avx512, Avx512, "zmm", 64, "0, 1, 2, 3", "vmovdqa64", "vpxorq");
+xor_loops!(avx2, Avx2, "ymm", 32, "0, 1, 2, 3, 4, 5, 6, 7", "vmovdqa", "vpxor");
 
 /// Orders streamed stores before later ones, such as the one that hands their page to a disk.
 #[inline]

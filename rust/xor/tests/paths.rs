@@ -1,7 +1,7 @@
 //! Every loop that this CPU can run, the scalar one too, against XOR done word by word.
 
 use ecraid_xor::user::Supported;
-use ecraid_xor::{for_each_pass, BadSteps, Machine, Path, Reader};
+use ecraid_xor::{for_each_pass, BadSteps, Machine, Path, Prefetch, Reader};
 use ecraid_xor::{PAGE_BYTES, PASS_SOURCES, SECTION_PAGES};
 use std::cell::{Cell, RefCell};
 
@@ -164,7 +164,7 @@ fn only_unread_results_of_long_lists_for_a_disk_stream() {
     let watcher = Watcher::new(&mut memory, true);
     let streamed = |steps: &[Step], reader| {
         let mut pages = Vec::new();
-        let outcome = for_each_pass(&watcher, &words(steps), reader, |pass| {
+        let outcome = for_each_pass(&watcher, &words(steps), reader, Prefetch::Off, |pass| {
             let page = (pass.target().addr() - watcher.memory.addr()) / PAGE_BYTES;
             pages.extend(pass.streams().then_some(page));
         });
@@ -182,10 +182,10 @@ fn only_unread_results_of_long_lists_for_a_disk_stream() {
 fn long_lists_fetch_each_page_once_before_its_first_use() {
     let mut memory = Memory::random();
     let watcher = Watcher::new(&mut memory, true);
-    let fetched = |steps: &[Step], reader| {
+    let fetched = |steps: &[Step], reader, prefetch| {
         let mut passes: Vec<Vec<_>> = Vec::new();
         let page = |address: *const u8| (address.addr() - watcher.memory.addr()) / PAGE_BYTES;
-        let outcome = for_each_pass(&watcher, &words(steps), reader, |pass| {
+        let outcome = for_each_pass(&watcher, &words(steps), reader, prefetch, |pass| {
             passes.push(pass.fetched().map(page).collect());
         });
         outcome.unwrap();
@@ -197,10 +197,11 @@ fn long_lists_fetch_each_page_once_before_its_first_use() {
         (2, vec![1, 25, 26]),
         (3, vec![2, 22, 27]),
     ];
-    assert!(fetched(&steps, Reader::Cpu).is_empty());
+    assert!(fetched(&steps, Reader::Cpu, Prefetch::On).is_empty());
     steps.extend(vec![(3, vec![3, 20]); 30]);
-    assert_eq!(fetched(&steps, Reader::Cpu), [&[1, 22, 23][..], &[2, 26, 3], &[27]]);
-    assert_eq!(fetched(&steps, Reader::Disk), [&[22, 23, 24][..], &[26, 27]]);
+    assert!(fetched(&steps, Reader::Cpu, Prefetch::Off).is_empty());
+    assert_eq!(fetched(&steps, Reader::Cpu, Prefetch::On), [&[1, 22, 23][..], &[2, 26, 3], &[27]]);
+    assert_eq!(fetched(&steps, Reader::Disk, Prefetch::On), [&[22, 23, 24][..], &[26, 27]]);
 }
 
 #[cfg(target_arch = "x86_64")]
