@@ -53,6 +53,7 @@ pub struct Cpus {
     pub preempts: Cell<bool>,
     /// The disk and the task that seldom get their turn.
     pub slow: Cell<(DiskId, TaskId)>,
+    pub starves_direct_reads: Cell<bool>,
     pub is_short_of_memory: Cell<bool>,
 }
 
@@ -67,6 +68,7 @@ impl Cpus {
             answer: Cell::new(None),
             preempts: Cell::new(false),
             slow: Cell::new((DiskId::MAX, TaskId::MAX)),
+            starves_direct_reads: Cell::new(false),
             is_short_of_memory: Cell::new(false),
         }
     }
@@ -159,7 +161,13 @@ impl Cpus {
             None => flights[index - awake.len()].disk == slow_disk,
         };
         let prompt = (0..12).map(|_| world.random.index(count)).find(|index| !is_slow(index));
-        let index = prompt.unwrap_or_else(|| world.random.index(count));
+        let mut index = prompt.unwrap_or_else(|| world.random.index(count));
+        if self.starves_direct_reads.get() {
+            let is_fed = |&index: &usize| {
+                index < awake.len() || matches!(flights[index - awake.len()].owner, Owner::Task(..))
+            };
+            index = (index..count).chain(0..index).find(is_fed).unwrap_or(index);
+        }
         let Some(&task) = awake.get(index) else {
             return Some(Choice::Flight(index - awake.len()));
         };

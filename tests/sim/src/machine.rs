@@ -70,6 +70,11 @@ impl Machine {
         self.cpus.slow.set((disk, task));
     }
 
+    /// From now on, a read that goes straight to a member moves only when nothing else can.
+    pub fn starve_direct_reads(&mut self) {
+        self.cpus.starves_direct_reads.set(true);
+    }
+
     /// While set, work is also interleaved within steps, which makes them larger.
     pub fn set_preemptive(&mut self, preempts: bool) {
         self.cpus.preempts.set(preempts);

@@ -146,3 +146,18 @@ fn a_read_that_waits_for_the_window_shares_its_reads() {
     // Of one stripe's 12 pages the migration reads 8; old parities stand in for the other column.
     assert_eq!((108..120).filter(|&page| member_reads(Some(page)) == alone).count(), 8);
 }
+
+#[test]
+fn a_reshape_waits_for_the_reads_that_members_still_hold() {
+    for options in ["", "strategy restripe"] {
+        for seed in 0..4 {
+            let mut rig = Rig::small(seed, 6).filled();
+            rig.command(&format!("reshape{} {options}", growth(&rig, 1)));
+            rig.machine.starve_direct_reads();
+            assert!(rig.status().job.is_some());
+            rig.check();
+            rig.machine.finish_jobs();
+            rig.audit();
+        }
+    }
+}
