@@ -47,3 +47,12 @@ bootstrap() {
 }
 
 kernel_release() { cat "$ROOT/etc/ecraid-kernel"; }
+
+# kernel_image RELEASE: its place differs between series, and between signed and unsigned packages.
+kernel_image() {
+  local image
+  for image in "$ROOT/usr/lib/modules/$1"/vmlinuz{,.unsigned} "$ROOT/boot/vmlinuz-$1"; do
+    if [ -f "$image" ]; then echo "$image"; return; fi
+  done
+  die "the root has no image of kernel $1"
+}
