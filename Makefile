@@ -1,26 +1,33 @@
 # make                 the module and the tool, in build/; sets up what is missing
-# make KDIR=DIR        the same against a prepared 7.3 kernel tree, with the host's own tools
+# make SERIES=6.12     the same for another of Debian's kernels; ROUTE=headers forgoes the kernel's Rust
+# make KDIR=DIR        the same against a kernel's headers or prepared tree, with the host's own tools
 # make module | tool   one of the two; PROFILE=release for the tool's release build
 # make lint | test | simulate | demo | bench | deb | clean
 
 PROFILE ?= dev
-MODULE_DIR ?= build/module
+MODULE_DIR ?= build/module$(addprefix -,$(SERIES))$(addprefix -,$(ROUTE))
 CARGO := scripts/cargo
 
 sources = $(shell find $(wildcard $(1)) -type f)
-MODULE_SOURCES = Kbuild $(call sources,rust/engine/src rust/xor/src rust/wrappers rust/module)
+MODULE_SOURCES = Kbuild $(call sources,rust/engine/src rust/xor/src rust/wrappers rust/module rust/compat)
 TOOL_SOURCES = Cargo.toml $(wildcard Cargo.lock) $(call sources,tools rust/base rust/engine/src rust/xor/src)
-KERNEL_CRATES := rust/wrappers/src/lib.rs rust/wrappers/base/lib.rs rust/module/lib.rs
+KERNEL_CRATES := rust/wrappers/src/lib.rs rust/wrappers/base/lib.rs rust/module/lib.rs \
+	rust/compat/kernel/lib.rs rust/compat/builtins.rs rust/compat/fits.rs
 
+root_tree = "$$(scripts/kernel-tree '$(SERIES)' '$(ROUTE)')"
 ifdef KDIR
 kernel_make = $(MAKE) -C $(KDIR)
+else ifdef ROOT_KDIR
+# Another tree to build against with the tools of the Debian 13 root, or with its own `cc`.
+kernel_make = scripts/setup && scripts/in-root --bind $(ROOT_KDIR) \
+	make -C $(ROOT_KDIR) $(addprefix CC=,$(wildcard $(ROOT_KDIR)/cc))
 else
-# ROOT_KDIR is another tree to build against with the tools of the Debian 13 root, or its own `cc`.
-kernel_make = scripts/setup && scripts/in-root $(if $(ROOT_KDIR),--bind $(ROOT_KDIR)) \
-	make -C $(or $(ROOT_KDIR),/opt/linux) $(addprefix CC=,$(wildcard $(ROOT_KDIR:=/cc)))
+kernel_make = tree=$(root_tree) && scripts/in-root make -C "$$tree"
 endif
-# kbuild OUTPUT, ARGUMENTS
-kbuild = mkdir -p $(1) && $(kernel_make) --no-print-directory M=$(CURDIR) MO=$(abspath $(1)) $(2)
+# kbuild OUTPUT, ARGUMENTS. Older kernels build only beside the source, so OUTPUT gets links to it.
+kbuild = mkdir -p $(1) && $(if $(wildcard $(1)/Makefile),rm -rf $(1)/Makefile $(1)/rust &&) \
+	ln -sf $(CURDIR)/Kbuild $(CURDIR)/rust $(1) && \
+	$(kernel_make) --no-print-directory M=$(abspath $(1)) $(addprefix ECRAID_ROUTE=,$(ROUTE)) $(2)
 
 .PHONY: all demo test bench module tool setup lint lint-format lint-host lint-kernel lint-stack lint-shell clean FORCE
 .DELETE_ON_ERROR:
@@ -35,7 +42,8 @@ setup:
 # Changes when the kernel does, so that the module is built again.
 $(MODULE_DIR)/kernel: FORCE
 	@mkdir -p $(@D)
-	@$(if $(KDIR),,scripts/setup &&) scripts/kernel-stamp $(or $(KDIR),$(ROOT_KDIR)) >$@.new
+	@$(if $(KDIR)$(ROOT_KDIR),scripts/kernel-stamp $(or $(KDIR),$(ROOT_KDIR)), \
+		tree=$(root_tree) && scripts/kernel-stamp --root "$$tree") >$@.new
 	@if cmp -s $@.new $@; then rm $@.new; else mv $@.new $@; fi
 
 $(MODULE_DIR)/dm-ecraid.ko: $(MODULE_SOURCES) $(MODULE_DIR)/kernel
@@ -90,7 +98,7 @@ lint-host:
 
 # Unoptimised and unlinked, since only the diagnostics matter.
 lint-kernel:
-	+$(call kbuild,build/clippy,CLIPPY=1 KRUSTFLAGS='-Dwarnings -Copt-level=0' KCFLAGS=-Werror dm_ecraid.o rust/wrappers/shims.o)
+	+$(call kbuild,$(subst module,clippy,$(MODULE_DIR)),CLIPPY=1 KRUSTFLAGS='-Dwarnings -Copt-level=0' KCFLAGS=-Werror dm_ecraid.o shims.o entry.o)
 
 # Of the 16 KiB, the rest is for the system call above, and for the allocator and drivers below.
 lint-stack: module setup

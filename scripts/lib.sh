@@ -1,11 +1,14 @@
 # shellcheck shell=bash
 # Names and helpers that the scripts share.
 
+# The usual kernel is of the first of these series that the archive holds.
 KERNEL_SERIES=7.3
+STABLE_SERIES=6.12
+TESTED_SERIES="$KERNEL_SERIES 7.2 $STABLE_SERIES"
 CHECKOUT=$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)
 CACHE=${ECRAID_CACHE:-${XDG_CACHE_HOME:-$HOME/.cache}/ecraid}
 ROOT=$CACHE/root
-export KERNEL_SERIES CHECKOUT CACHE ROOT
+export KERNEL_SERIES STABLE_SERIES TESTED_SERIES CHECKOUT CACHE ROOT
 
 say() { printf '==> %s\n' "$*" >&2; }
 die() { printf '%s: %s\n' "${0##*/}" "$*" >&2; exit 1; }
@@ -46,7 +49,15 @@ bootstrap() {
   mv "$dir.part" "$dir"
 }
 
-kernel_release() { cat "$ROOT/etc/ecraid-kernel"; }
+series_of() { grep -oE '^[0-9]+\.[0-9]+' <<<"$1"; }
+
+# kernel_release [SERIES]: the root's kernel of that series, or its usual one.
+# shellcheck disable=SC2120 # most callers want the usual one
+kernel_release() {
+  local usual
+  usual=$(cat "$ROOT/etc/ecraid-kernel") || return
+  if [ -z "${1-}" ] || [ "$1" = "$(series_of "$usual")" ]; then echo "$usual"; else cat "$ROOT/etc/ecraid-kernel-$1"; fi
+}
 
 # kernel_image RELEASE: its place differs between series, and between signed and unsigned packages.
 kernel_image() {

@@ -12,8 +12,7 @@ use ecraid_engine::host::{TaskId, TASKS};
 use ecraid_wrappers::request::{self, Incoming, Queue};
 use ecraid_wrappers::table::Table;
 use ecraid_wrappers::tasks::boxed;
-use kernel::alloc::{flags::GFP_KERNEL, KBox};
-use kernel::init::InPlaceInit;
+use kernel::prelude::{InPlaceInit, KBox, GFP_KERNEL};
 use kernel::sync::{new_spinlock_irq, SpinLockIrq};
 
 /// The task, after the engine's, that hands it the reads that a member failed.

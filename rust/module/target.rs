@@ -3,6 +3,7 @@
 use crate::host::{Kernel, Notes};
 use crate::members;
 use crate::running::{call, Live, Running, ALL_TASKS};
+use core::ffi::CStr;
 use core::fmt::{self, Write};
 use ecraid_base::NoMemory;
 use ecraid_engine::assemble::{inspect, Summary};
@@ -16,7 +17,7 @@ use ecraid_wrappers::table::Table;
 use ecraid_wrappers::target::{Limits, Refusal, Reply, StatusKind, Target};
 use ecraid_wrappers::tasks::Plan;
 use kernel::error::code::{EBUSY, EINVAL, EIO, ENOMEM, EROFS};
-use kernel::prelude::{pin_data, pin_init, CStr, InPlaceInit, KBox, KVVec, Pin, GFP_KERNEL};
+use kernel::prelude::{InPlaceInit, KBox, KVVec, Pin, GFP_KERNEL};
 use kernel::sync::{new_mutex, Arc, Mutex};
 
 /// What status and messages see.
@@ -38,17 +39,14 @@ struct Control {
 }
 
 /// One table. `control` is taken before `state`, which is never held across I/O.
-#[pin_data]
 pub(crate) struct Ecraid {
     table: Arc<Table>,
     summary: Summary,
     /// The table line up to its members.
     options: KVVec<u8>,
     absent_members: usize,
-    #[pin]
-    control: Mutex<Control>,
-    #[pin]
-    state: Mutex<State>,
+    control: Pin<KBox<Mutex<Control>>>,
+    state: Pin<KBox<Mutex<State>>>,
 }
 
 fn refusal(table: &Table, error: &Error) -> Refusal {
@@ -77,7 +75,7 @@ fn joined(words: &[&str]) -> Result<KVVec<u8>> {
 }
 
 impl Ecraid {
-    fn load(table: &Arc<Table>, sectors: u64, words: &[&str]) -> Result<Pin<KBox<Self>>> {
+    fn load(table: &Arc<Table>, sectors: u64, words: &[&str]) -> Result<KBox<Self>> {
         let TableLine { mut setup, members } = TableLine::parse(words)?;
         ensure!(
             sectors % PAGE_SECTORS == 0,
@@ -95,15 +93,16 @@ impl Ecraid {
         let absent_members = setup.absent_members;
         let option_words = words.len().saturating_sub(members.len() + absent_members + 1);
         let options = joined(words.get(..option_words).unwrap_or_default())?;
-        let this = pin_init!(Self {
+        let control = new_mutex!(Control { setup, has_run: table.is_reload });
+        let this = Self {
             table: table.clone(),
             summary,
             options,
             absent_members,
-            control <- new_mutex!(Control { setup, has_run: table.is_reload }),
-            state <- new_mutex!(State::Loaded),
-        });
-        Ok(KBox::pin_init(this, GFP_KERNEL).map_err(|_| NoMemory)?)
+            control: KBox::pin_init(control, GFP_KERNEL).map_err(|_| NoMemory)?,
+            state: KBox::pin_init(new_mutex!(State::Loaded), GFP_KERNEL).map_err(|_| NoMemory)?,
+        };
+        Ok(KBox::new(this, GFP_KERNEL).map_err(|_| NoMemory)?)
     }
 
     fn running(&self) -> Option<Running> {
@@ -186,7 +185,7 @@ impl Target for Ecraid {
         table: Arc<Table>,
         sectors: u64,
         words: &[&str],
-    ) -> core::result::Result<Pin<KBox<Self>>, Refusal> {
+    ) -> core::result::Result<KBox<Self>, Refusal> {
         Self::load(&table, sectors, words).map_err(|error| refusal(&table, &error))
     }
 

@@ -1,10 +1,10 @@
 /* SPDX-License-Identifier: GPL-2.0 */
-/* What bindgen reads: the headers that the kernel crate lacks, and names for macros and inlines. */
-#include <linux/bio.h>
-#include <linux/blkdev.h>
-#include <linux/device-mapper.h>
-#include <linux/raid/xor.h>
+/* What bindgen reads: the kernel's headers, and names for their macros and inlines. */
+#include "../compat/compat.h"
 #include <linux/xxhash.h>
+#ifdef ECRAID_STAND_IN
+#include "../compat/kernel/shims.h"
+#endif
 
 static const gfp_t ECRAID_GFP_NOIO = GFP_NOIO;
 static const gfp_t ECRAID_GFP_NOWAIT = GFP_NOWAIT;
@@ -30,17 +30,29 @@ void ecraid_cond_resched(void);
 u64 ecraid_now_ms(void);
 unsigned long ecraid_jiffies_after(unsigned int delay_ms);
 void ecraid_synchronize_rcu(void);
+void ecraid_rcu_read_lock(void);
+void ecraid_rcu_read_unlock(void);
+u64 ecraid_now_ns(void);
+void ecraid_sleep_1ms(void);
+unsigned int ecraid_cpu_ids(void);
+struct module *ecraid_this_module(void);
 
-struct workqueue_struct *ecraid_alloc_workqueue(const char *device, unsigned int flags);
+struct workqueue_struct *ecraid_alloc_workqueue(const char *device);
 void ecraid_init_work(struct work_struct *work, work_func_t run);
 void ecraid_init_timer(struct timer_list *timer, void (*run)(struct timer_list *));
 int ecraid_spread_cpu(unsigned int rank);
 void ecraid_queue_work(struct workqueue_struct *queue, struct work_struct *work);
+void ecraid_queue_system_work(struct work_struct *work);
+void ecraid_init_completion(struct completion *completion);
 
 void *ecraid_alloc_pages(size_t bytes, gfp_t flags);
 void *ecraid_page_address(struct page *page);
+void ecraid_xor_into(void *target, void **sources, unsigned int count);
 
 void ecraid_bio_set_dev(struct bio *bio, struct block_device *bdev);
+void ecraid_bio_add(struct bio *bio, void *address, unsigned int bytes);
+struct file *ecraid_bdev_open(dev_t number, blk_mode_t mode, void *holder);
+dev_t ecraid_bdev_devt(struct block_device *bdev);
 sector_t ecraid_bdev_sectors(struct block_device *bdev);
 unsigned int ecraid_bdev_logical_block(struct block_device *bdev);
 unsigned int ecraid_bdev_physical_block(struct block_device *bdev);
@@ -49,8 +61,11 @@ bool ecraid_bdev_zoned(struct block_device *bdev);
 bool ecraid_bdev_read_only(struct block_device *bdev);
 bool ecraid_bdev_discards(struct block_device *bdev);
 dev_t ecraid_disk_devt(struct gendisk *disk);
+const char *ecraid_disk_name(struct gendisk *disk);
+bool ecraid_disk_in_sysfs(struct gendisk *disk);
 sector_t ecraid_disk_sectors(struct gendisk *disk);
 void ecraid_set_sectors(struct dm_target *ti, sector_t sectors);
+void ecraid_forbid_unmapping_zeroes(struct queue_limits *limits);
 
 #ifdef CONFIG_X86_64
 bool ecraid_has_avx2(void);

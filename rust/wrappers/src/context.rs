@@ -1,6 +1,7 @@
 //! Small services of the running kernel.
 
 use crate::c;
+use core::marker::PhantomData;
 
 /// Runs `action` so that none of its allocations waits for I/O.
 #[inline]
@@ -33,6 +34,32 @@ pub fn now_ms() -> u64 {
     unsafe { c::ecraid_now_ms() }
 }
 
+/// Nanoseconds on a fine clock.
+pub(crate) fn now_ns() -> u64 {
+    // SAFETY: It has no preconditions.
+    unsafe { c::ecraid_now_ns() }
+}
+
+/// A read-side section of RCU, in which nothing may sleep. For any context.
+pub(crate) struct Reading(PhantomData<*mut ()>);
+
+impl Reading {
+    #[inline]
+    pub(crate) fn begin() -> Self {
+        // SAFETY: The drop ends the section, on this thread.
+        unsafe { c::ecraid_rcu_read_lock() };
+        Self(PhantomData)
+    }
+}
+
+impl Drop for Reading {
+    #[inline]
+    fn drop(&mut self) {
+        // SAFETY: `begin` began a section.
+        unsafe { c::ecraid_rcu_read_unlock() };
+    }
+}
+
 /// 64 random bits.
 pub fn random() -> u64 {
     // SAFETY: It has no preconditions.
@@ -49,6 +76,7 @@ pub fn xxh64(bytes: &[u8], seed: u64) -> u64 {
 /// Sleeps until `done`, for the rare waits that are not worth a wake-up on every I/O.
 pub(crate) fn sleep_until(done: impl Fn() -> bool) {
     while !done() {
-        kernel::time::delay::fsleep(kernel::time::Delta::from_millis(1));
+        // SAFETY: It has no preconditions beyond those of any sleep.
+        unsafe { c::ecraid_sleep_1ms() };
     }
 }

@@ -8,7 +8,7 @@ use crate::c;
 use crate::context::sleep_until;
 use core::cell::UnsafeCell;
 use core::fmt;
-use core::ptr::{null, null_mut, NonNull};
+use core::ptr::{null_mut, NonNull};
 use kernel::error::{from_err_ptr, to_result};
 use kernel::prelude::*;
 use kernel::sync::atomic::{Atomic, Full, Relaxed};
@@ -147,12 +147,10 @@ struct Owner {
 }
 
 /// The devices, each with an id below [`MAX_DISKS`].
-#[pin_data(PinnedDrop)]
 pub struct Disks {
     slots: KVec<Slot>,
     writable: bool,
-    #[pin]
-    owner: Mutex<Owner>,
+    owner: Pin<KBox<Mutex<Owner>>>,
 }
 
 // SAFETY: Open devices belong to no thread.
@@ -164,18 +162,14 @@ impl Disks {
     /// # Safety
     ///
     /// `disk` stays valid until [`Self::retire`] or the drop.
-    pub(crate) unsafe fn new(disk: *mut c::gendisk, writable: bool) -> impl PinInit<Self, Error> {
-        try_pin_init!(Self {
-            slots: {
-                let mut slots = KVec::with_capacity(MAX_DISKS, GFP_KERNEL)?;
-                for _ in 0..MAX_DISKS {
-                    slots.push(Slot { state: Atomic::new(0), device: UnsafeCell::default() }, GFP_KERNEL)?;
-                }
-                slots
-            },
-            writable,
-            owner <- new_mutex!(Owner { disk, linked: 0, open: 0 }),
-        })
+    pub(crate) unsafe fn new(disk: *mut c::gendisk, writable: bool) -> Result<Self> {
+        let mut slots = KVec::with_capacity(MAX_DISKS, GFP_KERNEL)?;
+        for _ in 0..MAX_DISKS {
+            slots
+                .push(Slot { state: Atomic::new(0), device: UnsafeCell::default() }, GFP_KERNEL)?;
+        }
+        let owner = KBox::pin_init(new_mutex!(Owner { disk, linked: 0, open: 0 }), GFP_KERNEL)?;
+        Ok(Self { slots, writable, owner })
     }
 
     /// Whether the table may write.
@@ -207,7 +201,7 @@ impl Disks {
     fn claim(&self, number: Number, holder: *mut c::gendisk) -> Result<c::dm_dev, OpenError> {
         let mode = c::ECRAID_OPEN_READ | if self.writable { c::ECRAID_OPEN_WRITE } else { 0 };
         // SAFETY: With no holder operations, the holder is only compared.
-        let file = unsafe { c::bdev_file_open_by_dev(number.0, mode, holder.cast(), null()) };
+        let file = unsafe { c::ecraid_bdev_open(number.0, mode, holder.cast()) };
         let bdev_file = from_err_ptr(file).map_err(|error| {
             if error == EBUSY {
                 OpenError::Busy
@@ -234,7 +228,7 @@ impl Disks {
     pub fn publish(&self) {
         let mut owner = self.owner.lock();
         // SAFETY: A disk that is not null is valid.
-        if owner.disk.is_null() || unsafe { (*owner.disk).slave_dir }.is_null() {
+        if owner.disk.is_null() || !unsafe { c::ecraid_disk_in_sysfs(owner.disk) } {
             return;
         }
         for id in ids(owner.open & !owner.linked) {
@@ -295,7 +289,7 @@ impl Disks {
         // SAFETY: The lease keeps the device open.
         Some(unsafe {
             Facts {
-                number: Number((*bdev).bd_dev),
+                number: Number(c::ecraid_bdev_devt(bdev)),
                 sectors: c::ecraid_bdev_sectors(bdev),
                 logical_block_bytes: c::ecraid_bdev_logical_block(bdev),
                 physical_block_bytes: c::ecraid_bdev_physical_block(bdev),
@@ -318,7 +312,7 @@ impl Disks {
     ///
     /// # Safety
     ///
-    /// The leases are dropped or forgotten before the devices are.
+    /// The leases are dropped or forgotten before the devices are dropped or moved.
     #[inline]
     pub(crate) unsafe fn lease_all(&self, wanted: impl Iterator<Item = u8>) -> Option<Leases> {
         let mut leases = Leases { disks: self.into(), mask: 0 };
@@ -342,9 +336,8 @@ impl Disks {
     }
 }
 
-#[pinned_drop]
-impl PinnedDrop for Disks {
-    fn drop(self: Pin<&mut Self>) {
+impl Drop for Disks {
+    fn drop(&mut self) {
         self.retire();
     }
 }

@@ -1,7 +1,7 @@
 //! I/O between the arena and the members, counted for the task that asks for it.
 
 use crate::c;
-use crate::context::sleep_until;
+use crate::context::{sleep_until, Reading};
 use crate::disks::{Lease, Slot};
 use crate::pages::{OutOfRange, Span};
 use crate::table::Table;
@@ -59,11 +59,9 @@ impl Account {
 }
 
 /// A table's bios. Dropping it waits for them, so it goes before what they use.
-#[pin_data(PinnedDrop)]
 pub(crate) struct Bios {
     accounts: KVVec<Account>,
-    #[pin]
-    set: Opaque<c::bio_set>,
+    set: Pin<KBox<Opaque<c::bio_set>>>,
 }
 
 // SAFETY: A bio set belongs to no thread.
@@ -72,24 +70,19 @@ unsafe impl Send for Bios {}
 unsafe impl Sync for Bios {}
 
 impl Bios {
-    pub(crate) fn new(tasks: usize) -> impl PinInit<Self, Error> {
-        try_pin_init!(Self {
-            accounts: {
-                let mut accounts = KVVec::with_capacity(tasks, GFP_KERNEL)?;
-                for _ in 0..tasks {
-                    accounts.push(Account { pending: Atomic::new(0), failed: Atomic::new(0) }, GFP_KERNEL)?;
-                }
-                accounts
-            },
-            set <- Opaque::try_ffi_init(|set: *mut c::bio_set| {
-                let flags = (c::BIOSET_NEED_BVECS | c::BIOSET_PERCPU_CACHE) as c_int;
-                // SAFETY: The set is pinned and zeroed first. A failed call leaves nothing to free.
-                to_result(unsafe {
-                    set.write_bytes(0, 1);
-                    c::bioset_init(set, RESERVED_BIOS, size_of::<Tag>() as u32, flags)
-                })
-            }),
-        })
+    pub(crate) fn new(tasks: usize) -> Result<Self> {
+        let mut accounts = KVVec::with_capacity(tasks, GFP_KERNEL)?;
+        for _ in 0..tasks {
+            accounts
+                .push(Account { pending: Atomic::new(0), failed: Atomic::new(0) }, GFP_KERNEL)?;
+        }
+        let set = KBox::pin(Opaque::zeroed(), GFP_KERNEL)?;
+        let flags = (c::BIOSET_NEED_BVECS | c::BIOSET_PERCPU_CACHE) as c_int;
+        // SAFETY: The set is pinned and zeroed. A failed call leaves nothing to free.
+        to_result(unsafe {
+            c::bioset_init(set.get(), RESERVED_BIOS, size_of::<Tag>() as u32, flags)
+        })?;
+        Ok(Self { accounts, set })
     }
 
     /// A bio with room for `segments`, unless they are too many or that would mean waiting.
@@ -119,9 +112,8 @@ impl Bios {
     }
 }
 
-#[pinned_drop]
-impl PinnedDrop for Bios {
-    fn drop(self: Pin<&mut Self>) {
+impl Drop for Bios {
+    fn drop(&mut self) {
         self.settle();
         // SAFETY: Every bio is freed, and after the grace period `end_io` has also returned.
         unsafe {
@@ -203,7 +195,7 @@ impl Sender<'_> {
         // These are the runs that were counted, so there is no error to find.
         let _ = view.runs(span, |address, bytes| {
             // SAFETY: The bio has room for every run, and the arena outlives it.
-            unsafe { c::bio_add_virt_nofail(bio, address.cast(), bytes as u32) };
+            unsafe { c::ecraid_bio_add(bio, address.cast(), bytes as u32) };
             Ok(())
         });
         // SAFETY: The bio is complete, and is not touched again before `end_io`.
@@ -267,7 +259,7 @@ impl Sender<'_> {
 /// `bio` is from [`Sender::allocate`] and has ended.
 unsafe extern "C" fn end_io(bio: *mut c::bio) {
     // Keeps the table from being freed between the count's reaching zero and the wake.
-    let _reading = kernel::sync::rcu::read_lock();
+    let _reading = Reading::begin();
     // SAFETY: The bio and its tag are ours again, and the table waits for its bios.
     let (tag, failed, table) = unsafe {
         let (tag, failed) = (bio.cast::<Tag>().sub(1).read(), (*bio).bi_status != 0);

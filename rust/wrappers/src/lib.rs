@@ -5,6 +5,7 @@
 pub mod context;
 mod crowding;
 pub mod disks;
+pub mod entry;
 pub mod io;
 pub mod pages;
 pub mod request;
@@ -13,7 +14,7 @@ pub mod target;
 pub mod tasks;
 pub mod xor;
 
-/// The kernel's bindings together with those made from `shims.h`.
+/// What `bindings.list` picks from `shims.h`.
 #[allow(
     clippy::all,
     clippy::as_underscore,
@@ -24,12 +25,12 @@ pub mod xor;
     dead_code,
     improper_ctypes,
     non_camel_case_types,
+    non_snake_case,
     non_upper_case_globals,
     unreachable_pub,
     unsafe_op_in_unsafe_fn
 )]
 mod c {
-    pub use kernel::bindings::*;
     use kernel::ffi;
     include!(env!("ECRAID_BINDINGS"));
 }

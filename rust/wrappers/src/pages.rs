@@ -20,8 +20,8 @@ const LEAF_PAGES: usize = 512;
 /// Pages to ask for at once, so that neighbours make one segment of a bio.
 const CHUNK_PAGES: usize = 256;
 
-const _: () = assert!(kernel::page::PAGE_SIZE == PAGE_BYTES, "dm-ecraid needs 4 KiB pages");
-const _: () = assert!(!cfg!(CONFIG_HIGHMEM), "dm-ecraid needs all memory to be mapped");
+// `compat.h` checks that the kernel's pages have this size, and are all mapped.
+const _: () = assert!(PAGE_BYTES == 4096);
 
 type Leaf = [*mut u8; LEAF_PAGES];
 
@@ -35,12 +35,10 @@ pub struct OutOfRange;
 ///
 /// Each page below `count` has a leaf and an address in it, and neither changes until the drop.
 /// Only the holder of `growing` writes to `count` or to the entries from there on.
-#[pin_data(PinnedDrop)]
 pub struct Pages {
     count: Atomic<usize>,
     leaves: KVec<UnsafeCell<*mut Leaf>>,
-    #[pin]
-    growing: Mutex<()>,
+    growing: Pin<KBox<Mutex<()>>>,
 }
 
 // SAFETY: The arena owns its memory, which any thread may free.
@@ -50,17 +48,15 @@ unsafe impl Sync for Pages {}
 
 impl Pages {
     /// An empty arena.
-    pub fn new() -> impl PinInit<Self, Error> {
-        try_pin_init!(Self {
-            leaves: {
-                let mut leaves = KVec::with_capacity(LEAVES, GFP_KERNEL)?;
-                for _ in 0..LEAVES {
-                    leaves.push(UnsafeCell::new(null_mut()), GFP_KERNEL)?;
-                }
-                leaves
-            },
+    pub fn new() -> Result<Self> {
+        let mut leaves = KVec::with_capacity(LEAVES, GFP_KERNEL)?;
+        for _ in 0..LEAVES {
+            leaves.push(UnsafeCell::new(null_mut()), GFP_KERNEL)?;
+        }
+        Ok(Self {
             count: Atomic::new(0),
-            growing <- new_mutex!(()),
+            leaves,
+            growing: KBox::pin_init(new_mutex!(()), GFP_KERNEL)?,
         })
     }
 
@@ -152,9 +148,8 @@ impl Pages {
     }
 }
 
-#[pinned_drop]
-impl PinnedDrop for Pages {
-    fn drop(self: Pin<&mut Self>) {
+impl Drop for Pages {
+    fn drop(&mut self) {
         let view = self.view();
         for address in (0..).map_while(|page| view.address(page).ok()) {
             // SAFETY: `alloc_pages_exact` splits a chunk into pages, and each is freed once.

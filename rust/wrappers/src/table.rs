@@ -9,30 +9,23 @@ use crate::pages::Pages;
 use crate::tasks::{Plan, Tasks};
 use core::fmt;
 use kernel::prelude::*;
-use kernel::str::CString;
 use kernel::sync::Arc;
 use kernel::types::Opaque;
 
 type OnEvent = unsafe fn(*mut c::dm_target);
 
 /// A table's members, memory and tasks. It is only ever made inside an [`Arc`].
-#[pin_data]
 pub struct Table {
     // First, so that all I/O has ended before the rest is dropped.
-    #[pin]
     pub(crate) bios: Bios,
     /// The tasks.
-    #[pin]
     pub tasks: Tasks,
     /// The members.
-    #[pin]
     pub disks: Disks,
     /// The memory.
-    #[pin]
     pub pages: Pages,
-    #[pin]
-    events: Events,
-    name: CString,
+    events: Pin<KBox<Events>>,
+    name: KVec<u8>,
     /// Whether the device has had another table in service.
     pub is_reload: bool,
 }
@@ -42,6 +35,7 @@ impl Table {
     ///
     /// `ti` stays valid until [`Self::retire`], which the caller must call. From
     /// [`Self::allow_events`] until then, `on_event` may be called with it.
+    #[inline(never)]
     pub(crate) unsafe fn new(
         ti: *mut c::dm_target,
         on_event: OnEvent,
@@ -52,25 +46,25 @@ impl Table {
             (c::dm_disk(c::dm_table_get_md((*ti).table)), c::dm_table_get_mode((*ti).table))
         };
         // SAFETY: A disk's name ends in a NUL.
-        let name = unsafe { CStr::from_char_ptr((&raw const (*disk).disk_name).cast()) };
-        let init = try_pin_init!(Self {
-            bios <- Bios::new(tasks.count),
-            tasks <- Tasks::new(name, tasks)?,
+        let name = unsafe { CStr::from_char_ptr(c::ecraid_disk_name(disk)) };
+        let table = Self {
+            bios: Bios::new(tasks.count)?,
+            tasks: Tasks::new(name, tasks)?,
             // SAFETY: The disk outlives the table.
-            disks <- unsafe { Disks::new(disk, mode & c::ECRAID_OPEN_WRITE != 0) },
-            pages <- Pages::new(),
-            events <- Events::new(ti, on_event),
+            disks: unsafe { Disks::new(disk, mode & c::ECRAID_OPEN_WRITE != 0) }?,
+            pages: Pages::new()?,
+            events: Events::new(ti, on_event)?,
             // SAFETY: The disk is valid.
             is_reload: unsafe { c::ecraid_disk_sectors(disk) } > 0,
             // SAFETY: The target is valid.
             name: unsafe { full_name(ti, name) }?,
-        });
-        Arc::pin_init(init, GFP_KERNEL)
+        };
+        Ok(Arc::new(table, GFP_KERNEL)?)
     }
 
     /// Prints one line in the kernel's log, under the device's name.
     pub fn log(&self, warning: bool, line: fmt::Arguments<'_>) {
-        let name = self.name.to_str().unwrap_or_default();
+        let name = core::str::from_utf8(&self.name).unwrap_or_default();
         if warning {
             pr_warn!("{name}: {line}\n");
         } else {
@@ -97,7 +91,7 @@ impl Table {
     /// Soon wakes whoever waits for an event on the device. For any context.
     pub fn raise_event(&self) {
         // SAFETY: The work is initialised, and is disabled before it or the table goes.
-        unsafe { c::ecraid_queue_work(c::system_dfl_wq, self.events.work.get()) };
+        unsafe { c::ecraid_queue_system_work(self.events.work.get()) };
     }
 
     /// Drops every task, and waits for the I/O that they leave.
@@ -120,7 +114,7 @@ impl Table {
 /// # Safety
 ///
 /// `ti` is valid.
-unsafe fn full_name(ti: *mut c::dm_target, disk: &CStr) -> Result<CString> {
+unsafe fn full_name(ti: *mut c::dm_target, disk: &CStr) -> Result<KVec<u8>> {
     let mut name = [0; c::DM_NAME_LEN as usize];
     // SAFETY: The buffer takes any name. If the mapping has none, it stays empty.
     unsafe {
@@ -131,13 +125,15 @@ unsafe fn full_name(ti: *mut c::dm_target, disk: &CStr) -> Result<CString> {
         )
     };
     let name = CStr::from_bytes_until_nul(&name).ok().and_then(|name| name.to_str().ok());
-    CString::try_from_fmt(format_args!("{} ({})", name.unwrap_or("?"), disk.to_str()?))
+    let mut text = KVec::new();
+    for part in [name.unwrap_or("?").as_bytes(), b" (", disk.to_bytes(), b")"] {
+        text.extend_from_slice(part, GFP_KERNEL)?;
+    }
+    Ok(text)
 }
 
 /// Raises events from a system worker: that takes a mutex, which the tasks must not wait for.
-#[pin_data]
 struct Events {
-    #[pin]
     work: Opaque<c::work_struct>,
     ti: *mut c::dm_target,
     on_event: OnEvent,
@@ -150,16 +146,14 @@ unsafe impl Sync for Events {}
 
 impl Events {
     /// The work starts disabled.
-    fn new(ti: *mut c::dm_target, on_event: OnEvent) -> impl PinInit<Self> {
-        pin_init!(Self {
-            // SAFETY: The pointer is to the field that is being initialised.
-            work <- Opaque::ffi_init(|work| unsafe {
-                c::ecraid_init_work(work, Some(Self::run));
-                c::disable_work_sync(work);
-            }),
-            ti,
-            on_event,
-        })
+    fn new(ti: *mut c::dm_target, on_event: OnEvent) -> Result<Pin<KBox<Self>>> {
+        let events = KBox::pin(Self { work: Opaque::zeroed(), ti, on_event }, GFP_KERNEL)?;
+        // SAFETY: The work is pinned.
+        unsafe {
+            c::ecraid_init_work(events.work.get(), Some(Self::run));
+            c::disable_work_sync(events.work.get());
+        }
+        Ok(events)
     }
 
     /// # Safety

@@ -3,7 +3,7 @@
 //! Every callback that may allocate does so without starting I/O: the device may be suspended.
 
 use crate::c;
-use crate::context::without_io;
+use crate::context::{without_io, Reading};
 use crate::disks::ids;
 use crate::request::{Header, Incoming, Request};
 use crate::table::Table;
@@ -76,7 +76,7 @@ pub trait Target: Send + Sync + Sized + 'static {
     /// Its tasks.
     fn tasks() -> Plan;
     /// Makes a target of `sectors` from a table line. An older table may be running: write nothing.
-    fn create(table: Arc<Table>, sectors: u64, words: &[&str]) -> Result<Pin<KBox<Self>>, Refusal>;
+    fn create(table: Arc<Table>, sectors: u64, words: &[&str]) -> Result<KBox<Self>, Refusal>;
     /// The device's sizes, which never change.
     fn limits(&self) -> Limits;
     /// Prepares for I/O. An error leaves the device suspended and empty, and `None` fails all its I/O.
@@ -152,7 +152,7 @@ impl fmt::Write for Reply<'_> {
 struct Instance<T: Target> {
     running: UnsafeCell<Option<T::Running>>,
     logical_block_bytes: u32,
-    target: Pin<KBox<T>>,
+    target: KBox<T>,
     table: Arc<Table>,
 }
 
@@ -165,13 +165,14 @@ unsafe impl<T: Target> Send for Registration<T> {}
 unsafe impl<T: Target> Sync for Registration<T> {}
 
 impl<T: Target> Registration<T> {
-    /// Registers `T`. Keep the result until `module` exits, which its tables prevent.
-    pub fn new(module: &'static ThisModule) -> Result<Self> {
+    /// Registers `T`. Keep the result until the module exits, which its tables prevent.
+    pub fn new() -> Result<Self> {
         let callbacks = c::target_type {
             name: T::NAME.as_char_ptr(),
             version: T::VERSION,
             features: c::DM_TARGET_SINGLETON.into(),
-            module: module.as_ptr(),
+            // SAFETY: It has no preconditions.
+            module: unsafe { c::ecraid_this_module() },
             ctr: Some(Instance::<T>::ctr),
             dtr: Some(Instance::<T>::dtr),
             map: Some(Instance::<T>::map),
@@ -369,7 +370,7 @@ impl<T: Target> Instance<T> {
         };
         let verdict = if failed.is_some() { c::DM_ENDIO_INCOMPLETE } else { c::DM_ENDIO_DONE };
         // A failed bio may be completed elsewhere before this returns, letting a suspend go on.
-        let _reading = failed.is_some().then(kernel::sync::rcu::read_lock);
+        let _reading = failed.is_some().then(Reading::begin);
         // SAFETY: The target is constructed, and by the invariant `running` does not change.
         if let Some(running) = unsafe { &*Self::of(ti).running.get() } {
             T::returned(running, notes, failed);
@@ -454,7 +455,8 @@ impl<T: Target> Instance<T> {
         limits.max_hw_discard_sectors = MAX_RANGE_SECTORS;
         limits.max_discard_sectors = MAX_RANGE_SECTORS;
         limits.max_write_zeroes_sectors = MAX_RANGE_SECTORS;
-        // Stacked from members that unmap, this would differ from the above and fail the table.
-        limits.max_hw_wzeroes_unmap_sectors = 0;
+        // Stacked from members that unmap, that limit would differ from the above and fail the table.
+        // SAFETY: The limits are ours.
+        unsafe { c::ecraid_forbid_unmapping_zeroes(limits) };
     }
 }

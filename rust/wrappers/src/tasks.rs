@@ -32,6 +32,14 @@ fn on_heap<F>(make: impl FnOnce() -> F) -> Result<KVBox<F>, AllocError> {
     Ok(KVBox::write(KVBox::new_uninit(GFP_KERNEL | __GFP_NOWARN)?, make()))
 }
 
+fn filled<T>(count: usize, make: impl Fn(usize) -> Result<T>) -> Result<KVVec<T>> {
+    let mut items = KVVec::with_capacity(count, GFP_KERNEL)?;
+    for index in 0..count {
+        items.push(make(index)?, GFP_KERNEL)?;
+    }
+    Ok(items)
+}
+
 /// The most tasks that share a work item: one bit each in a word.
 const RUNNER_TASKS: usize = 64;
 /// How often a run takes up the tasks that became ready during it, so that they share its plug.
@@ -48,38 +56,25 @@ struct Body {
 /// # Invariants
 ///
 /// Only the work item touches `bodies`, except while it is disabled.
-#[pin_data]
 struct Runner {
-    #[pin]
     work: Opaque<c::work_struct>,
     queue: NonNull<c::workqueue_struct>,
     /// For one of short tasks: its own CPU, and whether to go there.
     home: Option<(c_int, Arc<Crowding>)>,
     /// The bodies to poll, one bit each.
     ready: Atomic<u64>,
-    bodies: UnsafeCell<KVec<Body>>,
+    bodies: UnsafeCell<KVVec<Body>>,
 }
 
 impl Runner {
+    /// The work is not initialised yet.
     fn new(
         queue: NonNull<c::workqueue_struct>,
         tasks: usize,
         home: Option<(c_int, Arc<Crowding>)>,
-    ) -> impl PinInit<Self, Error> {
-        try_pin_init!(Self {
-            // SAFETY: The pointer is to the field that is being initialised.
-            work <- Opaque::ffi_init(|work| unsafe { c::ecraid_init_work(work, Some(Self::run)) }),
-            queue,
-            home,
-            ready: Atomic::new(0),
-            bodies: {
-                let mut bodies = KVec::with_capacity(tasks, GFP_KERNEL)?;
-                for _ in 0..tasks {
-                    bodies.push(Body::default(), GFP_KERNEL)?;
-                }
-                UnsafeCell::new(bodies)
-            },
-        })
+    ) -> Result<Self> {
+        let bodies = UnsafeCell::new(filled(tasks, |_| Ok(Body::default()))?);
+        Ok(Self { work: Opaque::zeroed(), queue, home, ready: Atomic::new(0), bodies })
     }
 
     #[inline]
@@ -157,25 +152,17 @@ fn poll_each(bodies: &mut [Body], mut ready: u64) {
 }
 
 /// One task.
-#[pin_data]
 struct Slot {
-    #[pin]
     timer: Opaque<c::timer_list>,
-    #[pin]
     woken: Opaque<c::completion>,
     /// Its runner, which outlives it, and its index there. `None` for task 0.
     place: Option<(NonNull<Runner>, usize)>,
 }
 
 impl Slot {
-    fn new(place: Option<(NonNull<Runner>, usize)>) -> impl PinInit<Self, Error> {
-        try_pin_init!(Self {
-            // SAFETY: The pointer is to the field that is being initialised.
-            timer <- Opaque::ffi_init(|timer| unsafe { c::ecraid_init_timer(timer, Some(Self::ring)) }),
-            // SAFETY: As above.
-            woken <- Opaque::ffi_init(|woken| unsafe { c::init_completion(woken) }),
-            place,
-        })
+    /// The timer and the completion are not initialised yet.
+    fn new(place: Option<(NonNull<Runner>, usize)>) -> Self {
+        Self { timer: Opaque::zeroed(), woken: Opaque::zeroed(), place }
     }
 
     #[inline]
@@ -240,13 +227,12 @@ pub struct Plan {
 ///
 /// They have a workqueue to themselves, so that arrays stacked on each other do not share the one
 /// thread that is guaranteed when memory runs out.
-#[pin_data(PinnedDrop)]
 pub struct Tasks {
-    slots: Pin<KVBox<[Slot]>>,
-    runners: Pin<KVBox<[Runner]>>,
-    queue: Queue,
-    #[pin]
-    replacing: Mutex<()>,
+    // Neither vector ever changes, which pins its items.
+    slots: KVVec<Slot>,
+    runners: KVVec<Runner>,
+    _queue: Queue,
+    replacing: Pin<KBox<Mutex<()>>>,
 }
 
 // SAFETY: The futures are `Send`, and the kernel's objects belong to no thread.
@@ -256,13 +242,14 @@ unsafe impl Sync for Tasks {}
 
 impl Tasks {
     /// Room for the tasks of `plan`.
-    pub fn new(name: &CStr, plan: Plan) -> Result<impl PinInit<Self>> {
+    pub fn new(name: &CStr, plan: Plan) -> Result<Self> {
         let Plan { count, short } = plan;
-        let flags = c::wq_flags_WQ_MEM_RECLAIM | c::wq_flags_WQ_PERCPU;
         // SAFETY: `name` is a C string, and is copied.
-        let queue = unsafe { c::ecraid_alloc_workqueue(name.as_char_ptr(), flags) };
+        let queue = unsafe { c::ecraid_alloc_workqueue(name.as_char_ptr()) };
         let queue = Queue(NonNull::new(queue).ok_or(ENOMEM)?);
-        let shared = (kernel::cpu::nr_cpu_ids() as usize).max(short.len().div_ceil(RUNNER_TASKS));
+        // SAFETY: It has no preconditions.
+        let cpus = unsafe { c::ecraid_cpu_ids() } as usize;
+        let shared = cpus.max(short.len().div_ceil(RUNNER_TASKS));
         // A short task's runner is that of one of the first short ones; the others' stay unused.
         let place = |task: usize| match task.checked_sub(short.start).filter(|_| task < short.end) {
             Some(rank) => (short.start + rank % shared, rank / shared),
@@ -276,13 +263,22 @@ impl Tasks {
             let cpu = rank.map(|rank| unsafe { c::ecraid_spread_cpu(rank) });
             Runner::new(queue.0, tasks_of(runner), cpu.map(|cpu| (cpu, crowding.clone())))
         };
-        let runners: Pin<KVBox<[Runner]>> = KVBox::pin_slice(runner, count, GFP_KERNEL)?;
-        let slot = |task| {
+        let runners = filled(count, runner)?;
+        let slots = filled(count, |task| {
             let (runner, index) = place(task);
-            Slot::new(runners.get(runner).filter(|_| task > 0).map(|runner| (runner.into(), index)))
-        };
-        let slots = KVBox::pin_slice(slot, count, GFP_KERNEL)?;
-        Ok(pin_init!(Self { slots, runners, queue, replacing <- new_mutex!(()) }))
+            let runner = runners.get(runner).filter(|_| task > 0);
+            Ok(Slot::new(runner.map(|runner| (runner.into(), index))))
+        })?;
+        let replacing = KBox::pin_init(new_mutex!(()), GFP_KERNEL)?;
+        for (runner, slot) in runners.iter().zip(slots.iter()) {
+            // SAFETY: Each is in the place where it stays.
+            unsafe {
+                c::ecraid_init_work(runner.work.get(), Some(Runner::run));
+                c::ecraid_init_timer(slot.timer.get(), Some(Slot::ring));
+                c::ecraid_init_completion(slot.woken.get());
+            }
+        }
+        Ok(Self { slots, runners, _queue: queue, replacing })
     }
 
     /// Has `task` polled soon, and once more if it is being polled now. For any context.
@@ -339,9 +335,8 @@ impl Tasks {
     }
 }
 
-#[pinned_drop]
-impl PinnedDrop for Tasks {
-    fn drop(self: Pin<&mut Self>) {
+impl Drop for Tasks {
+    fn drop(&mut self) {
         for slot in self.slots.iter() {
             // SAFETY: It is initialised. After this it does not run, nor can it be started.
             unsafe { c::timer_shutdown_sync(slot.timer.get()) };

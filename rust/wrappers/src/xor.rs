@@ -4,7 +4,6 @@ use crate::pages::{self, OutOfRange, Pages, View, PAGE_BYTES};
 use crate::{c, context};
 use ecraid_xor::{for_each_pass, Machine, Pass, Path, Prefetch, Reader, PASS_SOURCES};
 use kernel::prelude::*;
-use kernel::time::{Instant, Monotonic};
 
 /// A way to XOR that this CPU can run.
 #[derive(Clone, Copy)]
@@ -138,9 +137,9 @@ impl Xor {
         // So few that most timings see no interruption, even on an emulator.
         const RUNS: usize = 16;
         context::breathe();
-        let start = Instant::<Monotonic>::now();
+        let start = context::now_ns();
         (0..RUNS).try_for_each(|_| self.run(pages, step)).map_err(|_| EINVAL)?;
-        let time_ns = start.elapsed().as_nanos().unsigned_abs().max(1);
+        let time_ns = context::now_ns().saturating_sub(start).max(1);
         Ok((RUNS * step.len().saturating_sub(2) * PAGE_BYTES) as u64 * 1000 / time_ns)
     }
 }
@@ -155,8 +154,8 @@ fn median(mut values: [u64; TIMINGS]) -> u64 {
     values[TIMINGS / 2]
 }
 
-fn random_pages(count: u32) -> Result<Pin<KBox<Pages>>> {
-    let pages = KBox::pin_init(Pages::new(), GFP_KERNEL)?;
+fn random_pages(count: u32) -> Result<Pages> {
+    let pages = Pages::new()?;
     pages.reserve(count as usize)?;
     for page in 0..count {
         let address = pages.view().address(page).map_err(|_| EINVAL)?;
@@ -180,7 +179,7 @@ unsafe fn xor_gen(pass: &Pass) {
         }
         if !rest.is_empty() {
             let list = rest.as_ptr().cast_mut().cast();
-            c::xor_gen(target.cast(), list, rest.len() as u32, PAGE_BYTES as u32);
+            c::ecraid_xor_into(target.cast(), list, rest.len() as u32);
         }
     }
 }
