@@ -159,3 +159,20 @@ index_of() {
   done
   fail "$1 is none of the disks"
 }
+
+# scsi_disks COUNT PARAMETER…: of 8 MiB unless told otherwise, as /dev/sda onward.
+scsi_disks() {
+  local letters=({a..z})
+  modprobe scsi_debug dev_size_mb=8 delay=0 add_host="$1" "${@:2}"
+  modprobe sd_mod
+  eventually can_read "/dev/sd${letters[$1 - 1]}"
+  eventually can_read /dev/sda
+}
+
+can_read() { dd if="$1" of=/dev/null count=1 status=none 2>/dev/null; }
+
+# partition DEV SIZE…: a DOS table, of which the kernel is told.
+partition() {
+  printf '%s\n' 'label: dos' "${@:2}" | sed '2,$s/^/,/' | sfdisk --quiet --no-reread --no-tell-kernel "$1"
+  partx --add "$1"
+}

@@ -1,6 +1,6 @@
 //! What a running array says of itself.
 
-use crate::system::block::Number;
+use crate::system::block::{Device, Number};
 use serde::Deserialize;
 use serde_json::Value;
 
@@ -99,6 +99,23 @@ impl Report {
     pub fn member(&self, number: Number) -> Option<&Member> {
         let path = number.path();
         self.members.iter().find(|member| member.device.as_ref() == Some(&path))
+    }
+
+    /// The members whose devices exist.
+    pub fn devices(&self) -> impl Iterator<Item = (&Member, Device)> {
+        let device = |member: &Member| Device::at(member.device.as_ref()?.as_ref()).ok();
+        self.members.iter().filter_map(move |member| Some((member, device(member)?)))
+    }
+
+    /// The member whose header has the identity `id`, if its device exists.
+    pub fn holder_of(&self, id: u64) -> Option<(&Member, Device)> {
+        let id = Some(format!("{id:016x}"));
+        self.devices().find(|(member, _)| member.id == id)
+    }
+
+    /// The devices that hold a share of the data, or may come to.
+    pub fn devices_in_use(&self) -> Vec<Device> {
+        self.devices().filter(|(member, _)| !member.is_out()).map(|(_, device)| device).collect()
     }
 
     /// The bytes that are beyond repair.

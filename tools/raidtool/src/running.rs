@@ -25,7 +25,7 @@ pub fn table(code: &str, options: &[String], members: &[Device]) -> Table {
 
 /// A device whose table is one `ecraid` line.
 pub struct Running<'a> {
-    mapper: &'a Mapper,
+    pub mapper: &'a Mapper,
     pub name: String,
     pub number: Number,
 }

@@ -1,13 +1,15 @@
 //! `assemble`.
 
-use super::members;
-use super::search::{search, Findings, Group};
+use super::jobs;
+use super::rejoin::rejoin;
+use super::search::{search, Findings, Group, Reused};
 use crate::advice;
 use crate::cli::Assemble;
 use crate::offline::{self, FileHost};
 use crate::running::{self, Running};
 use crate::system::block::Device;
 use crate::system::mapper::{await_udev, check_name, node, Mapper};
+use crate::system::signatures;
 use crate::terminal::{count, listed, note, say, size};
 use anyhow::{bail, ensure, Context, Result};
 use ecraid_engine::assemble::Probe;
@@ -65,23 +67,53 @@ impl Assembler<'_> {
     fn of_devices(&self, name: &str, devices: Vec<Device>) -> Result<()> {
         let _exclusion = self.mapper.exclude_others()?;
         self.mapper.check_free(name)?;
-        let all = FileHost::read_only(&self.options.devices)?;
-        let Findings { groups, unusable } = search(devices.clone());
+        let found = search(devices.clone());
+        if let Some(outcome) = self.take_back(name, &found, &devices) {
+            return outcome;
+        }
+        let Findings { groups, unusable, .. } = &found;
         if groups.is_empty() {
             unusable.iter().for_each(|(device, why)| note!("{device}: {why}"));
             bail!("no usable ecraid metadata on {}", listed(&devices));
         }
+        let is_usable = |device: &&Device| unusable.iter().all(|(other, _)| other != *device);
+        // The engine refuses a newer format outright, since that disk may know of later changes.
+        let is_newer = |it: &&Device| matches!(offline::probe(&it.path), Ok(Probe::Newer(_)));
+        let judged = devices.iter().filter(|device| is_usable(device) || is_newer(device));
+        let all = FileHost::read_only(judged.map(|device| &device.path))?;
         let named: Vec<_> = groups.iter().filter(|group| group.name == name).collect();
         let id = if named.is_empty() {
             all.survey(&self.setup(None))?.id
         } else {
             self.choose(&named)?.id
         };
-        // The engine refuses a newer format outright, since that disk may know of later changes.
         all.survey(&self.setup(Some(id)))?;
-        unusable.iter().for_each(|(device, why)| note!("leaving out {device}: {why}"));
-        let is_usable = |device: &Device| unusable.iter().all(|(other, _)| other != device);
-        self.start(name, id, &devices.into_iter().filter(is_usable).collect::<Vec<_>>())
+        found.note_unusable();
+        self.start(name, id, &devices.iter().filter(is_usable).cloned().collect::<Vec<_>>())
+    }
+
+    /// Starts with named members that have become something else, if the array needs them and the
+    /// user insists. Force given for another reason must not cost a disk's new contents.
+    fn take_back(&self, name: &str, found: &Findings, devices: &[Device]) -> Option<Result<()>> {
+        let first = found.reused.iter().find(|it| it.name == name).or(found.reused.first())?;
+        let wanted = |group: &&Group| group.id == first.id || group.name == name;
+        if found.groups.iter().filter(wanted).any(|group| self.can_start(group)) {
+            return None;
+        }
+        let reused: Vec<_> = found.reused.iter().filter(|it| it.id == first.id).collect();
+        let is_taken = |device: &&Device| {
+            reused.iter().any(|it| it.device == **device)
+                || found.unusable.iter().all(|(other, _)| other != *device)
+        };
+        let taken: Vec<_> = devices.iter().filter(is_taken).cloned().collect();
+        if !self.options.force {
+            let setup = self.setup(Some(first.id));
+            if host(&taken).and_then(|host| host.inspect(&setup)).is_ok() {
+                note!("--force takes back former members, and destroys what they hold now");
+            }
+            return None;
+        }
+        Some(self.start_over(name, first.id, &taken, &reused))
     }
 
     fn named(&self, name: &str, found: Findings, patient: bool) -> Result<Attempt> {
@@ -90,7 +122,7 @@ impl Assembler<'_> {
         if patient && !named.iter().any(|group| self.is_complete(group)) {
             return Ok(Attempt::MembersAbsent);
         }
-        found.unusable.iter().for_each(|(device, why)| note!("leaving out {device}: {why}"));
+        found.note_unusable();
         if named.is_empty() {
             let others = listed(found.groups.iter().map(|group| &group.name));
             let hint = if others.is_empty() { others } else { format!("; found: {others}") };
@@ -126,7 +158,7 @@ impl Assembler<'_> {
             }
         }
         if attempt == Attempt::Done {
-            found.unusable.iter().for_each(|(device, why)| note!("leaving out {device}: {why}"));
+            found.note_unusable();
             ensure!(failures == 0, "{} did not start", count(failures, "array"));
             if names.is_empty() {
                 say!("No stopped array was found.");
@@ -137,7 +169,7 @@ impl Assembler<'_> {
 
     fn incremental(&self, path: &Path) -> Result<()> {
         let device = Device::at(path)?;
-        let Findings { groups, unusable } = search(vec![device.clone()]);
+        let Findings { groups, unusable, .. } = search(vec![device.clone()]);
         if let Some((_, why)) = unusable.first() {
             bail!("leaving out {device}: {why}");
         }
@@ -145,18 +177,21 @@ impl Assembler<'_> {
             groups.first().with_context(|| format!("{device} has no ecraid metadata"))?;
         self.retry(|found, patient| {
             if let Some(array) = Running::with_id(&self.mapper, *id)? {
-                return rejoin(&array, &device).map(|()| Attempt::Done);
+                return rejoin(&array, &device, &found).map(|()| Attempt::Done);
             }
             let Some(group) = found.groups.iter().find(|group| group.id == *id) else {
                 say!("{device} has gone or is in use.");
                 return Ok(Attempt::Done);
             };
-            if !self.is_complete(group) && (patient || self.options.wait.is_none()) {
+            // More members would not settle two copies of one.
+            let survey = host(&group.devices)?.survey(&self.setup(Some(*id)));
+            let survey = survey.with_context(|| format!("cannot start {name}"))?;
+            if survey.lost_members && (patient || self.options.wait.is_none()) {
                 say!("{name} has {} so far.", count(group.devices.len(), "member"));
                 return Ok(Attempt::MembersAbsent);
             }
             self.start(name, *id, &group.devices)?;
-            rejoin(&Running::open(&self.mapper, name)?, &device).map(|()| Attempt::Done)
+            rejoin(&Running::open(&self.mapper, name)?, &device, &found).map(|()| Attempt::Done)
         })
     }
 
@@ -194,15 +229,32 @@ impl Assembler<'_> {
     }
 
     fn start(&self, name: &str, id: u128, devices: &[Device]) -> Result<()> {
-        self.activate(name, id, devices).with_context(|| format!("cannot start {name}"))?;
-        let report = Running::open(&self.mapper, name)?.report()?;
+        self.start_over(name, id, devices, &[])
+    }
+
+    /// Starts on `devices`, of which those in `reused` lose what they have become.
+    fn start_over(
+        &self,
+        name: &str,
+        id: u128,
+        devices: &[Device],
+        reused: &[&Reused],
+    ) -> Result<()> {
+        self.activate(name, id, devices, reused).with_context(|| format!("cannot start {name}"))?;
+        let array = Running::open(&self.mapper, name)?;
+        if !reused.is_empty() {
+            note!("warning: whatever was written to those disks has replaced data of {name}");
+            // Whole headers give the engine no cause to check for itself.
+            jobs::scrub_if_idle(&array, false).unwrap_or_else(|error| note!("{error:#}"));
+        }
+        let report = array.report()?;
         let (node, size) = (node(name), size(report.size_bytes));
         say!("Started {}, {size}: {}", node.display(), advice::verdict(&report));
         advice::next_steps(&report).iter().for_each(|step| say!("  {step}"));
         Ok(())
     }
 
-    fn activate(&self, name: &str, id: u128, devices: &[Device]) -> Result<()> {
+    fn activate(&self, name: &str, id: u128, devices: &[Device], reused: &[&Reused]) -> Result<()> {
         if let Some(array) = Running::with_id(&self.mapper, id)? {
             bail!("these members belong to the running array {}", array.name);
         }
@@ -223,7 +275,16 @@ impl Assembler<'_> {
         (table.sectors, table.read_only) = (summary.capacity_sectors, setup.read_only);
         self.mapper.load_target()?;
         let dry = Setup { read_only: true, ..setup };
-        self.mapper.create(name, &running::uuid(id), &table, || Ok(())).map_err(|refusal| {
+        let wipe = || {
+            for Reused { device, foreign, .. } in reused {
+                note!("taking {device}, which holds {}", foreign.content);
+                if !setup.read_only && members.contains(device) {
+                    signatures::wipe_only(&device.path, &foreign.signatures)?;
+                }
+            }
+            Ok(())
+        };
+        self.mapper.create(name, &running::uuid(id), &table, wipe).map_err(|refusal| {
             // Only opening reads the log and the maps, and the kernel answers with a bare errno.
             host.open_array(&dry).err().unwrap_or(refusal)
         })
@@ -232,26 +293,4 @@ impl Assembler<'_> {
 
 fn host(devices: &[Device]) -> Result<FileHost> {
     FileHost::read_only(devices.iter().map(|device| &device.path))
-}
-
-/// Gives a running array a member that has come late or missed writes, if it lacks one.
-fn rejoin(array: &Running, device: &Device) -> Result<()> {
-    let (name, report) = (&array.name, array.report()?);
-    let lacks_one = report.vacancies().next().is_some()
-        || report.members.iter().any(|member| member.state == "missing");
-    if report.member(device.number).is_some_and(|member| member.state != "stale") {
-        say!("{device} is in the running array {name}.");
-    } else if report.read_only || !lacks_one {
-        say!("{name} runs without {device}.");
-    } else {
-        let Probe::Member(found) = offline::probe(&device.path)? else {
-            bail!("{device} has lost its ecraid metadata");
-        };
-        ensure!(
-            !members::ran_apart(&found, &report),
-            "{device} was written apart from {name}; to overwrite it: raidtool add {name} {device} --force"
-        );
-        members::add(array, &device.path, false)?;
-    }
-    Ok(())
 }

@@ -1,6 +1,7 @@
 //! `create`.
 
 use super::claim::Claim;
+use super::overlap;
 use crate::cli::{CodeOptions, Create};
 use crate::codes::read_code_file;
 use crate::offline::FileHost;
@@ -25,7 +26,7 @@ pub fn create(options: &Create) -> Result<()> {
     let mapper = Mapper::open()?;
     let mut table = running::table(family, &words, &devices);
     let setup = TableLine::parse(&table.parameters.split(' ').collect::<Vec<_>>())?.setup;
-    let claim = Claim::for_new_array(&devices)?;
+    let claim = Claim::for_new_array(&mapper, &devices)?;
     mapper.check_free(name)?;
     let host = FileHost::read_only(&options.devices)?;
     let shape = plan_creation(&host, host.all_disks(), &setup)?;
@@ -36,18 +37,23 @@ pub fn create(options: &Create) -> Result<()> {
     // Device-mapper would let two arrays take the same disk.
     let exclusion = mapper.exclude_others()?;
     devices.iter().try_for_each(Device::check_unused)?;
+    overlap::test_apart(&devices)?;
     mapper.create(name, &running::uuid(id), &table, || claim.wipe())?;
     drop(exclusion);
     await_udev();
     let report = Running::open(&mapper, name)?.report()?;
-    say!(
-        "Created {}: {}, {} on {} disks, survives the loss of any {}.",
-        node(name).display(),
-        size(report.size_bytes),
-        report.code,
-        report.disks,
-        count(report.tolerance, "disk")
-    );
+    let shared = overlap::shared_disks(&mapper, &devices);
+    let (disks, tolerance) = (report.disks, count(report.tolerance, "disk"));
+    let members = match shared.is_empty() {
+        true => format!("{disks} disks, survives the loss of any {tolerance}"),
+        false => format!("{disks} members, of which {} may fail", report.tolerance),
+    };
+    let (node, size) = (node(name), size(report.size_bytes));
+    say!("Created {}: {size}, {} on {members}.", node.display(), report.code);
+    for shared in shared {
+        let outcome = if shared.members.len() > report.tolerance { " and all data" } else { "" };
+        note!("warning: {shared}{outcome}");
+    }
     note_unused_space(&devices);
     Ok(())
 }

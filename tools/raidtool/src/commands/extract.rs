@@ -1,5 +1,6 @@
 //! `extract`.
 
+use super::foreign;
 use super::search::{first_member, without_spoilt};
 use crate::cli::Extract;
 use crate::offline::{self, FileHost, Session};
@@ -62,9 +63,32 @@ pub fn extract(options: &Extract) -> Result<()> {
 
 /// Opens the array and says what it lacks. Tells whether that took force.
 fn open(options: &Extract) -> Result<(Array<FileHost>, bool)> {
-    first_member(&options.members)?;
-    let paths = without_spoilt(&options.members)?;
+    match sound_members(&options.members).and_then(|paths| open_members(options, paths)) {
+        Err(refusal) if options.force && are_any_reused(&options.members) => {
+            let opened = open_members(options, options.members.clone());
+            let (array, _) = opened.map_err(|_| refusal)?;
+            note!("--force takes the former members after all");
+            Ok((array, true))
+        }
+        outcome => outcome,
+    }
+}
+
+fn sound_members(paths: &[PathBuf]) -> Result<Vec<PathBuf>> {
+    first_member(paths)?;
+    let paths = without_spoilt(paths)?;
     ensure!(!paths.is_empty(), "no whole member is left");
+    Ok(paths)
+}
+
+fn are_any_reused(paths: &[PathBuf]) -> bool {
+    paths.iter().any(|path| match offline::probe(path) {
+        Ok(Probe::Member(found)) => matches!(foreign::content(path, &found), Ok(Some(_))),
+        _ => false,
+    })
+}
+
+fn open_members(options: &Extract, paths: Vec<PathBuf>) -> Result<(Array<FileHost>, bool)> {
     let host = FileHost::read_only(paths)?;
     let strict = Setup { read_only: true, ..Setup::default() };
     // The flag may have been given only to overwrite the output.

@@ -5,7 +5,7 @@ use crate::advice;
 use crate::offline;
 use crate::report::{Member, Report, State};
 use crate::running::Running;
-use crate::system::block::Device;
+use crate::system::block::{Device, Number};
 use crate::terminal::{confirm, is_interactive, listed, say, size};
 use anyhow::{anyhow, ensure, Result};
 use ecraid_engine::assemble::{Found, Probe};
@@ -34,7 +34,7 @@ pub fn remove(array: &Running, path: &Path) -> Result<()> {
 
 pub fn add(array: &Running, path: &Path, force: bool) -> Result<()> {
     let device = Device::at(path)?;
-    let force = take(&array.report()?, &device, force)?;
+    let force = take(array, &array.report()?, &device, None, force)?;
     array.send(&format!("add {}{force}", device.number))?;
     let name = &array.name;
     match array.report()?.member(device.number).map(|member| member.state.as_str()) {
@@ -55,7 +55,7 @@ pub fn replace(array: &Running, old: &Path, new: &Path, force: bool) -> Result<(
     ensure!(member.role.is_some(), "{old} holds no data; use: raidtool remove {name} {old}");
     let is_filling = |other: &Member| other.role == member.role && other.state == "rebuilding";
     ensure!(!report.members.iter().any(is_filling), "{old} is already being replaced or rebuilt");
-    let force = take(&report, &new, force)?;
+    let force = take(array, &report, &new, Some(old.number), force)?;
     array.send(&format!("replace {} {}{force}", old.number, new.number))?;
     say!("Copying {old} to {new}. Follow it with: raidtool wait {name}");
     Ok(())
@@ -72,15 +72,23 @@ pub fn find_member(report: &Report, path: &Path) -> Result<(Device, Member)> {
 }
 
 /// Clears a disk for the array, and returns the word that the message then needs.
-fn take(report: &Report, device: &Device, force: bool) -> Result<&'static str> {
+fn take(
+    array: &Running,
+    report: &Report,
+    device: &Device,
+    leaving: Option<Number>,
+    force: bool,
+) -> Result<&'static str> {
     if !force {
         guard_other_half(report, device)?;
     }
     if report.member(device.number).is_none() {
-        let claim = Claim::for_array(std::slice::from_ref(device), report)?;
+        let claim = Claim::for_array(std::slice::from_ref(device), array, report)?;
         // The engine checks these too, but only after the disk has been wiped.
         check_fit(report, device)?;
         claim.authorise(force)?;
+        claim.test_apart_from(array, report)?;
+        claim.warn_of_shared_disks(array, report, leaving.as_slice());
         claim.wipe()?;
     }
     Ok(if force { " force" } else { "" })

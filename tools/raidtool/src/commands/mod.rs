@@ -5,12 +5,16 @@ mod claim;
 mod create;
 mod examine;
 mod extract;
+mod foreign;
 mod jobs;
 mod manual;
 mod members;
 mod monitor;
+mod overlap;
+mod rejoin;
 mod reshape;
 mod search;
+mod shrink;
 mod status;
 
 use crate::cli::{Command, Member, Named, Selection};
@@ -51,7 +55,7 @@ pub fn run(command: Command) -> Result<()> {
             on(&name, |_, array| status::locate(array, offset, json))
         }
         Command::Reshape(options) => {
-            on(&options.name, |mapper, array| reshape::reshape(mapper, array, &options))
+            on(&options.name, |_, array| reshape::reshape(array, &options))
         }
         Command::Pause(Named { name }) => on(&name, |_, array| jobs::pause(array)),
         Command::Resume(Named { name }) => on(&name, |_, array| jobs::resume(array)),

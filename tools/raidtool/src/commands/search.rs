@@ -1,13 +1,14 @@
 //! Finding the members of stopped arrays.
 
+use super::foreign::{self, Foreign};
 use crate::offline::{self, FileHost};
 use crate::system::block::Device;
-use crate::system::mapper::check_name;
-use crate::system::signatures;
+use crate::system::footprint::Footprint;
+use crate::system::mapper::{check_name, Mapper};
 use crate::terminal::{note, size};
 use anyhow::{bail, Context, Result};
 use ecraid_engine::assemble::{Found, Probe};
-use ecraid_engine::format::FORMAT_VERSION;
+use ecraid_engine::format::{Header, FORMAT_VERSION};
 use ecraid_engine::host::{Host, PAGE_BYTES, PAGE_SECTORS};
 use std::cmp::Reverse;
 use std::path::{Path, PathBuf};
@@ -19,6 +20,14 @@ pub struct Group {
     pub devices: Vec<Device>,
 }
 
+/// A member that has since become something else.
+pub struct Reused {
+    pub device: Device,
+    pub id: u128,
+    pub name: String,
+    pub foreign: Foreign,
+}
+
 /// What some devices hold.
 #[derive(Default)]
 pub struct Findings {
@@ -26,46 +35,89 @@ pub struct Findings {
     pub groups: Vec<Group>,
     /// Devices with ecraid metadata that is of no use, and why.
     pub unusable: Vec<(Device, String)>,
+    /// Those of them that only force takes.
+    pub reused: Vec<Reused>,
+    /// The header of each device in a group.
+    pub headers: Vec<(Device, Header)>,
 }
 
 /// Sorts `devices` by array. One that cannot be opened is no member.
 pub fn search(devices: Vec<Device>) -> Findings {
-    let mut findings = Findings::default();
+    let (mut findings, mut members) = (Findings::default(), Vec::new());
     for device in devices {
         let why = match offline::probe(&device.path) {
-            Ok(Probe::Member(found)) => match new_content(&device.path, &found) {
-                Ok(None) => {
-                    findings.insert(device, &found);
-                    continue;
-                }
-                Ok(Some(content)) => format!("it was a member, but now holds {content}"),
-                Err(error) => format!("{error:#}"),
-            },
-            Ok(Probe::Damaged) => "its metadata is damaged at both ends".into(),
-            Ok(Probe::Newer(_)) => "its metadata is from a newer format; upgrade ecraid".into(),
+            Ok(Probe::Member(found)) => {
+                members.push((device, found));
+                continue;
+            }
+            Ok(Probe::Damaged) => "its metadata is damaged at both ends",
+            Ok(Probe::Newer(_)) => "its metadata is from a newer format; upgrade ecraid",
             Ok(Probe::Blank | Probe::Unreadable) | Err(_) => continue,
         };
-        findings.unusable.push((device, why));
+        findings.unusable.push((device, why.into()));
+    }
+    for ((device, found), foreign) in members.iter().zip(foreign_contents(&members)) {
+        findings.insert(device.clone(), found, foreign);
     }
     findings.groups.sort_by_key(|group| Reverse(group.devices.len()));
     findings
 }
 
-impl Findings {
-    fn insert(&mut self, device: Device, found: &Found) {
-        let id = found.header.array;
-        match self.groups.iter_mut().find(|group| group.id == id) {
-            Some(group) => group.devices.push(device),
-            None => self.groups.push(Group { id, name: stored_name(found), devices: vec![device] }),
-        }
+/// One look at all is faster, but one disk that vanishes must not take the others with it.
+fn foreign_contents(members: &[(Device, Found)]) -> Vec<Result<Option<Foreign>>> {
+    let members: Vec<_> = members.iter().map(|(device, found)| (&*device.path, found)).collect();
+    let alone = |&member| Ok(foreign::find(&[member])?.pop().flatten());
+    match foreign::find(&members) {
+        Ok(all) => all.into_iter().map(Ok).collect(),
+        Err(_) => members.iter().map(alone).collect(),
     }
 }
 
-/// What a former member has been formatted with. Mkfs leaves the metadata at the back in place.
-pub fn new_content(path: &Path, found: &Found) -> Result<Option<String>> {
-    match found.good_ends {
-        [true, _] => Ok(None),
-        _ => Ok(signatures::find(&[path])?.pop().flatten()),
+impl Findings {
+    fn insert(&mut self, device: Device, found: &Found, foreign: Result<Option<Foreign>>) {
+        let (id, name) = (found.header.array, stored_name(found));
+        match foreign {
+            Ok(None) => {}
+            Ok(Some(foreign)) => {
+                let why = format!("it was a member of {name}, but now holds {}", foreign.content);
+                self.unusable.push((device.clone(), why));
+                return self.reused.push(Reused { device, id, name, foreign });
+            }
+            Err(error) => return self.unusable.push((device, format!("{error:#}"))),
+        }
+        if let Some(first) = self.other_path(&device, &found.header) {
+            return self.unusable.push((device, format!("it is another path to {first}")));
+        }
+        self.headers.push((device.clone(), found.header));
+        match self.groups.iter_mut().find(|group| group.id == id) {
+            Some(group) => group.devices.push(device),
+            None => self.groups.push(Group { id, name, devices: vec![device] }),
+        }
+    }
+
+    fn other_path(&self, device: &Device, header: &Header) -> Option<Device> {
+        let mut twins = self.twins(device, header).peekable();
+        let mapper = twins.peek().and_then(|_| Mapper::open().ok())?;
+        let footprint = Footprint::of(&mapper, device.number);
+        let same = twins.find(|(twin, _)| Footprint::of(&mapper, twin.number).overlaps(&footprint));
+        same.map(|(twin, _)| twin.clone())
+    }
+
+    /// The other devices that claim to be the member with this header.
+    pub fn twins<'a>(
+        &'a self,
+        device: &'a Device,
+        header: &'a Header,
+    ) -> impl Iterator<Item = &'a (Device, Header)> {
+        self.headers.iter().filter(move |(other, its)| {
+            other.number != device.number
+                && (its.array, its.member) == (header.array, header.member)
+        })
+    }
+
+    /// Says which devices are of no use.
+    pub fn note_unusable(&self) {
+        self.unusable.iter().for_each(|(device, why)| note!("leaving out {device}: {why}"));
     }
 }
 
@@ -92,7 +144,7 @@ fn member(path: &Path) -> Result<Found> {
              features, and this raidtool reads version {FORMAT_VERSION}; upgrade it"
         ),
     };
-    if let Some(content) = new_content(path, &found)? {
+    if let Some(content) = foreign::content(path, &found)? {
         bail!("{shown} was a member of {}, but now holds {content}", stored_name(&found));
     }
     Ok(found)
@@ -112,7 +164,7 @@ pub fn without_spoilt(paths: &[PathBuf]) -> Result<Vec<PathBuf>> {
 
 fn how_spoilt(path: &Path) -> Result<Option<String>> {
     let Probe::Member(found) = offline::probe(path)? else { return Ok(None) };
-    if let Some(content) = new_content(path, &found)? {
+    if let Some(content) = foreign::content(path, &found)? {
         return Ok(Some(format!("it now holds {content}")));
     }
     let pages = FileHost::read_only([path])?.disk(0).sectors / PAGE_SECTORS;

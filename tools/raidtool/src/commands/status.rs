@@ -1,5 +1,6 @@
 //! `status` and `locate`.
 
+use super::overlap::shared_disks;
 use crate::advice;
 use crate::report::{Member, Report};
 use crate::running::{decode, Running};
@@ -15,30 +16,40 @@ pub fn status(name: Option<&str>, json: bool) -> Result<()> {
     let mapper = Mapper::open()?;
     if let Some(name) = name {
         let (report, fields) = Running::open(&mapper, name)?.report_with_json()?;
-        return if json { print_json(&advised(&report, fields)) } else { print(describe(&report)) };
+        return match json {
+            true => print_json(&advised(&mapper, &report, fields)),
+            false => print(describe(&mapper, &report)),
+        };
     }
     let arrays = Running::all(&mapper)?;
     let report =
         |array: &Running| array.report_with_json().inspect_err(|why| note!("{why:#}")).ok();
     let reports = arrays.iter().filter_map(report);
     if json {
-        print_json(&reports.map(|(report, fields)| advised(&report, fields)).collect::<Vec<_>>())
+        print_json(
+            &reports.map(|(report, fields)| advised(&mapper, &report, fields)).collect::<Vec<_>>(),
+        )
     } else if arrays.is_empty() {
         print("No array is running. raidtool assemble --scan starts those that exist.")
     } else {
-        print(reports.map(|(report, _)| describe(&report)).collect::<Vec<_>>().join("\n\n"))
+        print(
+            reports.map(|(report, _)| describe(&mapper, &report)).collect::<Vec<_>>().join("\n\n"),
+        )
     }
 }
 
-fn advised(report: &Report, mut fields: Value) -> Value {
+fn advised(mapper: &Mapper, report: &Report, mut fields: Value) -> Value {
+    fields["shared_disks"] = json!(shared_disks(mapper, &report.devices_in_use()));
     fields["next_steps"] = json!(advice::next_steps(report));
     fields
 }
 
-fn describe(report: &Report) -> String {
+fn describe(mapper: &Mapper, report: &Report) -> String {
     let headline = format!("{}: {}", report.name, advice::verdict(report));
     let members: Vec<_> = report.members.iter().map(member_row).collect();
     let mut parts = vec![headline, table(&facts(report)), table(&members)];
+    let shared = shared_disks(mapper, &report.devices_in_use());
+    parts.extend(shared.iter().map(|shared| format!("Warning: {shared}.")));
     if !report.lost.is_empty() {
         parts.push(lost_ranges(report));
     }

@@ -62,6 +62,24 @@ impl Disk {
             .with_context(|| format!("cannot erase the metadata of {}", self.path.display()))
     }
 
+    /// The contents of `page`.
+    pub fn read_page(&self, page: u64) -> Result<[u8; PAGE_BYTES]> {
+        let mut buffer = Vec::new();
+        let bytes = aligned(&mut buffer, PAGE_BYTES);
+        let read = self.read(page * PAGE_SECTORS, bytes);
+        read.with_context(|| format!("cannot read {}", self.path.display()))?;
+        Ok((*bytes).try_into()?)
+    }
+
+    /// Writes `page` durably.
+    pub fn write_page(&self, page: u64, contents: &[u8; PAGE_BYTES]) -> Result<()> {
+        let mut buffer = Vec::new();
+        let bytes = aligned(&mut buffer, PAGE_BYTES);
+        bytes.copy_from_slice(contents);
+        let written = self.write(page * PAGE_SECTORS, bytes).and_then(|()| self.flush());
+        written.with_context(|| format!("cannot write to {}", self.path.display()))
+    }
+
     pub(super) fn read(&self, sector: u64, bytes: &mut [u8]) -> io::Result<()> {
         self.file.read_exact_at(bytes, sector.saturating_mul(SECTOR_BYTES as u64))
     }

@@ -1,6 +1,6 @@
 //! Block devices, as sysfs describes them.
 
-use super::mapper::{Mapper, UUID_PREFIX};
+use super::mapper::{Mapper, PROBE_TIME, UUID_PREFIX};
 use crate::terminal::listed;
 use anyhow::{anyhow, bail, ensure, Context, Result};
 use rustix::fs::{major, makedev, minor, OFlags};
@@ -9,6 +9,8 @@ use std::fs::{self, File};
 use std::io::ErrorKind;
 use std::os::unix::fs::{FileTypeExt, MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
+use std::thread::sleep;
+use std::time::{Duration, Instant};
 
 /// A block device's number. It displays as `major:minor`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -65,6 +67,34 @@ impl Number {
     /// The devices that it is stacked on.
     pub fn slaves(self) -> Vec<Self> {
         numbers_in(&self.directory().join("slaves"))
+    }
+
+    /// The loop devices that are attached to it, which are not among its holders.
+    pub fn loops(self) -> Vec<Self> {
+        let is_here = |(path, _): (PathBuf, u64)| Self::at(&path) == Some(self);
+        let mut disks = numbers_in("/sys/block".as_ref());
+        disks.retain(|disk| disk.loop_backing().is_some_and(is_here));
+        disks
+    }
+
+    /// The file or device behind a loop device, and the byte at which it begins there.
+    pub fn loop_backing(self) -> Option<(PathBuf, u64)> {
+        let path = self.attribute("loop/backing_file")?;
+        Some((path.into(), self.attribute("loop/offset")?.parse().ok()?))
+    }
+
+    /// The disk of a partition, and the byte at which it begins there.
+    pub fn parent(self) -> Option<(Self, u64)> {
+        let start_sector: u64 = self.attribute("start")?.parse().ok()?;
+        Some((Self::parse(&self.attribute("../dev")?)?, start_sector * 512))
+    }
+
+    /// A name that no other disk has. USB bridges make theirs up, as do disks with no registered one.
+    pub fn worldwide_name(self) -> Option<String> {
+        let name = self.attribute("wwid").or_else(|| self.attribute("device/wwid"))?;
+        let is_registered = ["naa.", "eui.", "uuid."].iter().any(|kind| name.starts_with(kind));
+        let is_usb = self.directory().canonicalize().ok()?.to_string_lossy().contains("/usb");
+        (is_registered && !is_usb).then_some(name)
     }
 
     /// Whether it is an ecraid array. Without root, only those that raidtool started are known.
@@ -172,6 +202,11 @@ impl Device {
         Ok(Self { path: path.into(), number: Number(metadata.rdev()) })
     }
 
+    /// The device `number`, by its usual path.
+    pub fn numbered(number: Number) -> Self {
+        Self { path: number.path().into(), number }
+    }
+
     /// Like [`at`](Self::at), but a member that was unplugged may be given as `major:minor`.
     pub fn member(path: &Path) -> Result<Self> {
         match path.to_str().and_then(Number::parse) {
@@ -205,11 +240,12 @@ impl Device {
         let usable = |number: &Number| {
             number.bytes() > 0
                 && number.holders().is_empty()
+                && number.parent().is_none_or(|(disk, _)| disk.holders().is_empty())
                 && !number.is_suspended()
                 && !number.is_set("hidden")
         };
         let numbers = numbers_in("/sys/class/block".as_ref()).into_iter().filter(usable);
-        numbers.map(|number| Self { path: number.path().into(), number }).collect()
+        numbers.map(Self::numbered).collect()
     }
 
     /// Refuses a device that is mounted or otherwise claimed.
@@ -223,6 +259,15 @@ impl Device {
             }
             Err(error) => Err(anyhow!(error).context(format!("cannot open {self}"))),
         }
+    }
+
+    /// The same, once udev has had time to look at a device that has changed.
+    pub fn check_unused_soon(&self) -> Result<()> {
+        let deadline = Instant::now() + PROBE_TIME;
+        while self.check_unused().is_err() && Instant::now() < deadline {
+            sleep(Duration::from_millis(50));
+        }
+        self.check_unused()
     }
 
     /// Refuses a device that cannot become a member, whatever it holds.

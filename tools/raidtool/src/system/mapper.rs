@@ -1,6 +1,7 @@
 //! Device-mapper, with or without udev.
 
 use super::block::Number;
+use super::targets::Line;
 use crate::terminal::note;
 use anyhow::{anyhow, bail, ensure, Context, Result};
 use devicemapper::errors::Error::Ioctl;
@@ -21,7 +22,7 @@ pub const UUID_PREFIX: &str = "ECRAID-";
 const DIRECTORY: &str = "/dev/mapper";
 const CONTROL: &str = "/dev/mapper/control";
 /// How long udev's probes may keep a device open.
-const PROBE_TIME: Duration = Duration::from_secs(3);
+pub(super) const PROBE_TIME: Duration = Duration::from_secs(3);
 /// The longest wait for udev to announce a new device.
 const UDEV_TIME: Duration = Duration::from_secs(30);
 
@@ -115,6 +116,19 @@ impl Mapper {
             suspended: info.flags().contains(DmFlags::DM_SUSPEND),
             table,
         }))
+    }
+
+    /// The table of the device `name`, whatever its targets.
+    pub fn lines(&self, name: &str) -> Result<Vec<Line>> {
+        let table = self.0.table_status(&by_name(name)?, flags(DmFlags::DM_STATUS_TABLE));
+        let (_, lines) = table.map_err(plain).with_context(|| format!("cannot look up {name}"))?;
+        let line = |(start_sector, sectors, target, parameters)| Line {
+            start_sector,
+            sectors,
+            target,
+            parameters,
+        };
+        Ok(lines.into_iter().map(line).collect())
     }
 
     /// Refuses a name that is taken.

@@ -1,9 +1,12 @@
 //! The running system: block devices, what they hold, and device-mapper.
 
 pub mod block;
+pub mod footprint;
 pub mod mapper;
+mod partitions;
 pub mod reach;
 pub mod signatures;
+mod targets;
 
 use anyhow::{Context, Result};
 use std::env;

@@ -1,9 +1,9 @@
 //! Filesystems, partition tables and other RAID on a disk, as util-linux sees them.
 
-use super::{complaint, run};
+use super::{complaint, partitions, run};
 use anyhow::{ensure, Context, Result};
-use serde::Deserialize;
-use std::collections::BTreeMap;
+use serde::{de, Deserialize, Deserializer};
+use std::collections::{BTreeMap, BTreeSet};
 use std::path::Path;
 
 #[derive(Deserialize)]
@@ -11,16 +11,42 @@ struct Listing {
     signatures: Vec<Signature>,
 }
 
-#[derive(Deserialize)]
-struct Signature {
+/// The mark of some format on a device.
+#[derive(Clone, Deserialize)]
+pub struct Signature {
     device: String,
     #[serde(rename = "type")]
     kind: String,
     usage: Option<String>,
+    /// The byte at which its magic number lies.
+    #[serde(deserialize_with = "hexadecimal")]
+    pub offset: u64,
+}
+
+fn hexadecimal<'a, D: Deserializer<'a>>(input: D) -> Result<u64, D::Error> {
+    let text = String::deserialize(input)?;
+    u64::from_str_radix(text.trim_start_matches("0x"), 16).map_err(de::Error::custom)
 }
 
 impl Signature {
-    fn describe(&self) -> String {
+    /// Whether it is md's.
+    pub fn is_md(&self) -> bool {
+        self.kind == "linux_raid_member"
+    }
+
+    /// Whether it stands for no data on `path`: a partition table without partitions, or Atari's,
+    /// which has no magic number, so that noise passes for it.
+    pub fn is_void(&self, path: &Path) -> bool {
+        match self.kind.as_str() {
+            "PMBR" | "atari" => true,
+            "dos" => partitions::dos_is_empty(path).unwrap_or(false),
+            "gpt" => partitions::gpt_is_empty(path, self.offset).unwrap_or(false),
+            _ => false,
+        }
+    }
+
+    /// What it stands for, in words.
+    pub fn describe(&self) -> String {
         let kind = &self.kind;
         match (kind.as_str(), self.usage.as_deref()) {
             ("LVM2_member", _) => "an LVM physical volume".into(),
@@ -36,11 +62,20 @@ impl Signature {
 
 /// What each of `paths` holds, in words; `None` where nothing is recognised.
 pub fn find(paths: &[&Path]) -> Result<Vec<Option<String>>> {
+    Ok(list(paths)?.iter().map(|found| found.first().map(Signature::describe)).collect())
+}
+
+/// The signatures on each of `paths`.
+pub fn list(paths: &[&Path]) -> Result<Vec<Vec<Signature>>> {
     let real: Vec<_> = paths.iter().map(|path| path.canonicalize()).collect::<Result<_, _>>()?;
     if real.is_empty() {
         return Ok(Vec::new());
     }
-    let options = ["--no-act", "--json", "--output", "DEVICE,TYPE,USAGE"];
+    // Wipefs names a device without its directory.
+    if real.iter().map(|path| path.file_name()).collect::<BTreeSet<_>>().len() < real.len() {
+        return paths.iter().map(|path| Ok(list(&[path])?.concat())).collect();
+    }
+    let options = ["--no-act", "--json", "--output", "DEVICE,TYPE,USAGE,OFFSET"];
     let output = run("wipefs", |command| command.args(options).args(&real))
         .context("cannot look for filesystems; install util-linux")?;
     ensure!(output.status.success(), "cannot look for filesystems: {}", complaint(&output));
@@ -48,9 +83,18 @@ pub fn find(paths: &[&Path]) -> Result<Vec<Option<String>>> {
         [] => Vec::new(),
         json => serde_json::from_slice::<Listing>(json).context("wipefs gave no list")?.signatures,
     };
-    // Wipefs names a device without its directory.
-    let first_on = |path: &Path| found.iter().find(|signature| path.ends_with(&signature.device));
-    Ok(real.iter().map(|path| first_on(path).map(Signature::describe)).collect())
+    let on = |path: &Path| found.iter().filter(|it| path.ends_with(&it.device)).cloned().collect();
+    Ok(real.iter().map(|path| on(path)).collect())
+}
+
+/// Erases these signatures of `path`, and no other.
+pub fn wipe_only(path: &Path, signatures: &[Signature]) -> Result<()> {
+    for signature in signatures {
+        let options = ["--quiet", "--force", "--offset", &signature.offset.to_string()];
+        let output = run("wipefs", |command| command.args(options).arg(path))?;
+        ensure!(output.status.success(), "cannot wipe {}: {}", path.display(), complaint(&output));
+    }
+    Ok(())
 }
 
 /// Erases every signature on `path`, so that nothing else claims the disk later.
