@@ -131,6 +131,10 @@ pub trait Request: Send + Sync {
     fn ticket(&self) -> Ticket;
     /// Replaces the engine's notes.
     fn set_ticket(&mut self, ticket: Ticket);
+    /// Whether a write of zeroes must leave the members' space allocated (`REQ_NOUNMAP`).
+    fn no_unmap(&self) -> bool {
+        false
+    }
 }
 
 /// A first-in, first-out queue of requests that never fails to take one.

@@ -10,7 +10,7 @@ use ecraid_base::Lock;
 
 /// Holds zeroes, always.
 pub const ZERO: PageId = 0;
-/// Takes reads whose content nobody wants.
+/// Stands in for a page that a plan lacks.
 pub const SINK: PageId = 1;
 /// [`ZERO`], as often as one I/O can name it.
 pub static ZEROES: [PageId; MAX_IO_PAGES] = [ZERO; MAX_IO_PAGES];
@@ -24,7 +24,10 @@ pub static TRAILERS: [PageId; MAX_DISKS] = numbered(66);
 pub static STAGE: [PageId; CHUNK_PAGES] = numbered(130);
 /// All other metadata on its way in or out.
 pub static SHEETS: [PageId; CHUNK_PAGES] = numbered(194);
-const FIXED_PAGES: PageId = 258;
+/// One for each task, for reads outside any plan. Reads in flight must not share a page: a disk
+/// with protection information checks the memory after the transfer.
+static SCRATCH: [PageId; TASKS] = numbered(258);
+const FIXED_PAGES: PageId = 258 + TASKS as PageId;
 /// The most pages of one array: 1 GiB.
 const MAX_PAGES: usize = 1 << 18;
 
@@ -79,6 +82,17 @@ impl<H: Host> Task<'_, H> {
             sector += sectors as u64;
             left -= sectors;
         }
+    }
+
+    /// The task's own page, as a list for an [`Io`].
+    pub fn scratch(self) -> &'static [PageId] {
+        SCRATCH.get(self.id.into()..=self.id.into()).unwrap_or_default()
+    }
+
+    /// Reads `pages` from page `at` of `disk` on. Tells whether that worked.
+    pub async fn read(self, disk: DiskId, at: u64, pages: &[PageId]) -> bool {
+        self.start(disk, IoKind::Read, at, pages);
+        self.failures().await == 0
     }
 
     /// Starts a flush of each of `disks`.

@@ -3,14 +3,16 @@
 //! An operation covers some planes of a stripe: the same pages of each cell. Planes are
 //! independent, so one plan serves them all.
 
+use super::fetch::Fault;
 use super::members::Access;
 use super::puts::Puts;
+use super::verify::Verdict;
 use super::view::Side;
 use crate::bits::{bit, Bits};
 use crate::code::{Cell, Code};
 use crate::error::Result;
 use crate::format::Role;
-use crate::host::{Host, PageId};
+use crate::host::{DiskId, DiskMask, Host, PageId};
 use crate::list::{self, List, NoMemory};
 use crate::pages::SINK;
 use crate::plan::{Decoder, Planner, Slot, Steps};
@@ -153,6 +155,25 @@ impl Site {
     }
 }
 
+/// What is known of the selected planes, beyond what holds for every stripe.
+#[derive(Clone, Copy, Default)]
+pub struct Findings {
+    /// Whether the stripe has holes or excluded pages.
+    pub is_marked: bool,
+    /// The outcome of their check, if they had one.
+    pub verdict: Verdict,
+    /// Columns that are decoded although their members can be read.
+    pub wrong: u64,
+    /// Roles that are read from the member that is being filled.
+    pub borrowed_roles: u64,
+    /// Whether the members disagree, so that nothing may be decoded.
+    pub is_inconsistent: bool,
+    /// Whether decoding is sound although the resync has yet to come here.
+    pub is_synced: bool,
+    /// Whether the check has put cells right.
+    pub is_rewritten: bool,
+}
+
 pub struct Bench {
     pub side: Shared<Side>,
     pub site: Site,
@@ -169,6 +190,20 @@ pub struct Bench {
     pub absent: Bits,
     /// Cells that failed to read.
     pub bad: Bits,
+    /// Cells that the roster marks as junk, and as counting for zeroes.
+    pub holes: Bits,
+    pub excluded: Bits,
+    /// Cells that cannot be had.
+    pub hopeless: Bits,
+    pub findings: Findings,
+    /// Whether the stripe is worked on a plane at a time, because it is damaged.
+    by_plane: bool,
+    /// Disks whose read error in this stripe has been counted.
+    pub counted: DiskMask,
+    /// Keeps `wanted` while a repair uses that.
+    pub other_wanted: Bits,
+    /// Keeps `wanted` through a salvage.
+    pub kept_wanted: Bits,
     /// Scratch space for cells.
     pub lost: Bits,
     /// The data pages to read or write, by position, and those that are overwritten whole.
@@ -205,6 +240,14 @@ impl Bench {
             partial: Bits::new(cells)?,
             absent: Bits::new(cells)?,
             bad: Bits::new(cells)?,
+            holes: Bits::new(cells)?,
+            excluded: Bits::new(cells)?,
+            hopeless: Bits::new(cells)?,
+            findings: Findings::default(),
+            by_plane: false,
+            counted: 0,
+            other_wanted: Bits::new(cells)?,
+            kept_wanted: Bits::new(cells)?,
             lost: Bits::new(cells)?,
             touched: Bits::new(positions)?,
             whole: Bits::new(positions)?,
@@ -230,7 +273,71 @@ impl Bench {
         let layout = &self.side.layout;
         (self.site.stripe, self.site.first_row) = (stripe, layout.first_row(stripe));
         self.site.roles.iter_mut().zip(layout.roles(stripe)).for_each(|(mine, role)| *mine = role);
+        (self.by_plane, self.counted) = (false, 0);
         self.untouch();
+    }
+
+    #[inline]
+    pub fn forget_findings(&mut self) {
+        self.bad.clear();
+        if self.findings.is_marked {
+            self.holes.clear();
+            self.excluded.clear();
+        }
+        self.findings = Findings::default();
+        self.access.borrowed_roles = 0;
+    }
+
+    /// Selects only the first of the planes, and one at a time from now on. Tells whether there
+    /// were more.
+    pub fn narrow(&mut self) -> bool {
+        let Range { start, end } = self.slots.planes;
+        (self.slots.planes, self.by_plane) = (start..start + 1, true);
+        end > start + 1
+    }
+
+    /// Reads `roles` from their filling members, whose bad sectors are yet to be found.
+    pub fn borrow_roles(&mut self, roles: u64) {
+        self.findings.borrowed_roles = roles;
+        self.bad.clear();
+    }
+
+    pub fn swap_wanted(&mut self) {
+        core::mem::swap(&mut self.wanted, &mut self.other_wanted);
+    }
+
+    /// Sets `hopeless` to what the plan that ended in `fault` cannot get.
+    pub fn note_hopeless(&mut self, fault: Fault) {
+        self.hopeless.copy_from(match fault {
+            Fault::Undecodable => self.decoder.undecodable(),
+            Fault::Failed | Fault::Unsynced | Fault::Inconsistent => self.decoder.lost(),
+        });
+    }
+
+    /// The columns that have any of `cells`.
+    pub fn columns_of(&self, cells: &Bits) -> u64 {
+        cells.iter().fold(0, |columns, cell| columns | bit(cell / self.site.rows))
+    }
+
+    /// The columns that no member is read for.
+    #[inline]
+    pub fn unread_columns(&self) -> u64 {
+        self.site.columns(!(self.access.readable_roles | self.access.borrowed_roles))
+            | self.findings.wrong
+    }
+
+    /// The columns that have a cell which must be decoded.
+    pub fn erased_columns(&self) -> u64 {
+        self.unread_columns() | self.columns_of(&self.bad) | self.columns_of(&self.holes)
+    }
+
+    /// How many parities are left to check with if `columns` are decoded too.
+    pub fn spare_parities(&self, columns: u64) -> Option<usize> {
+        self.code().tolerance().checked_sub((self.erased_columns() | columns).count_ones() as usize)
+    }
+
+    pub fn reader_of(&self, column: usize) -> Option<DiskId> {
+        self.access.reader(*self.site.roles.get(column)?)
     }
 
     pub fn untouch(&mut self) {
@@ -244,10 +351,24 @@ impl Bench {
         self.site.add_cells(columns, &mut self.wanted);
     }
 
-    /// The stripe's planes, in as few operations as can hold them.
-    pub fn all_planes(&self) -> impl Iterator<Item = Range<u32>> + 'static {
-        let (planes, most) = (self.side.layout.element_pages, self.side.max_planes);
-        (0..planes).step_by(most as usize).map(move |first| first..planes.min(first + most))
+    fn most_planes(&self) -> u32 {
+        if self.by_plane {
+            1
+        } else {
+            self.side.max_planes
+        }
+    }
+
+    /// Selects no plane, so that the next selection starts with the first.
+    pub fn rewind(&mut self) {
+        self.slots.planes = 0..0;
+    }
+
+    /// Selects as many of the following planes as one operation holds. False if none is left.
+    pub fn select_next(&mut self) -> bool {
+        let (first, planes) = (self.slots.planes.end, self.side.layout.element_pages);
+        self.slots.planes = first..planes.min(first + self.most_planes());
+        first < planes
     }
 
     /// Takes the planes from `first` on that are touched alike, and sets `wanted` and `partial`.
@@ -255,7 +376,7 @@ impl Bench {
     pub fn select_touched(&mut self, first: u32) -> bool {
         let layout = &self.side.layout;
         let (data, planes) = (layout.code.data_cells(layout.order), layout.element_pages as usize);
-        let (first, limit) = (first as usize, planes.min((first + self.side.max_planes) as usize));
+        let (first, limit) = (first as usize, planes.min((first + self.most_planes()) as usize));
         if first >= planes {
             return false;
         }

@@ -1,12 +1,14 @@
 //! Flushes, and checkpoints: the written maps, the log's tail and the jobs' cursors become durable.
 
 use super::commit::Desk;
-use super::maps::StoredMap;
+use super::maps::{self, StoredMap};
 use super::{Array, Outcome, SYNCER};
-use crate::format::Checkpoint;
-use crate::host::{Host, Queue};
+use crate::assemble::is_overwritten;
+use crate::bits::{bit, ones};
+use crate::format::{Checkpoint, End};
+use crate::host::{DiskId, Host, Level, Queue};
 use crate::list::NoMemory;
-use crate::pages::{CHUNK_PAGES, STAGE};
+use crate::pages::{self, CHUNK_PAGES, STAGE};
 use crate::sync::{Monitor, Task};
 use ecraid_base::Word;
 
@@ -81,13 +83,19 @@ impl<H: Host> Array<H> {
                 }
                 let periodic =
                     deadline_ms.take_if(|&mut deadline_ms| task.is_due(deadline_ms)).is_some();
-                let checkpoint = core::mem::take(&mut wishes.checkpoint) || periodic;
-                let any = checkpoint || !wishes.flushes.is_empty();
+                let checkpoint = core::mem::take(&mut wishes.checkpoint);
+                let any = checkpoint || periodic || !wishes.flushes.is_empty();
                 any.then(|| (core::mem::take(&mut wishes.flushes), checkpoint, periodic))
             };
             let (mut flushes, checkpoint, periodic) = self.syncs.wishes.until(task.id, next).await;
             if periodic {
                 self.syncs.stirred.set(0);
+            }
+            // Nothing is done on a timer while the machine goes to sleep. Thawing sets it again.
+            let periodic = periodic && !self.members.with(|members| members.is_frozen);
+            let checkpoint = checkpoint || periodic;
+            if !checkpoint && flushes.is_empty() {
+                continue;
             }
             let outcome = if checkpoint || !self.syncs.maps_are_saved() {
                 self.checkpoint(task).await
@@ -132,12 +140,52 @@ impl<H: Host> Array<H> {
         if !flushed {
             self.flush_members(task, &mut desk).await?;
         }
-        self.maps.checkpoint.set_payload(&progress.encode());
-        self.save_map(task, &mut desk, &self.maps.checkpoint).await;
+        self.stage_checkpoint(progress);
+        self.write_checkpoint(task, &mut desk).await;
         self.record(task, &mut desk).await?;
         self.syncs.saved_map_changes.set(map_changes);
         self.saved_progress.with(|saved| *saved = *progress);
         Ok(())
+    }
+
+    #[inline(never)]
+    fn stage_checkpoint(&self, progress: &Checkpoint) {
+        let mut payload = progress.encode();
+        for side in self.view().sides() {
+            maps::store_census(&mut payload, &side.layout, side.written.saved_sectors());
+        }
+        self.maps.checkpoint.set_payload(&payload);
+    }
+
+    /// Writes the checkpoint to each end in turn. If data was written since the floor last rose,
+    /// the headers go with it and raise the floor, so that an earlier copy of a member is stale.
+    async fn write_checkpoint(&self, task: Task<'_, H>, desk: &mut Desk) {
+        let (map, page) = (&self.maps.checkpoint, pages::first(&STAGE, 1));
+        let is_unsaved = map.take_unsaved(0).is_some();
+        let version = desk.next_version();
+        page.iter().for_each(|&page| map.seal_page(&self.host, 0, version, page));
+        // Only members that the recorded roster leaves out may be left below the floor.
+        let disks = self
+            .members
+            .with(|members| members.is_recorded().then_some(members.access.written_disks));
+        let mut disks = disks.filter(|_| !desk.since_floor.is_empty()).unwrap_or(0);
+        let floor = desk.generation + 1;
+        for (end, floor) in map.ends().into_iter().zip([desk.floor, floor]) {
+            if is_unsaved {
+                self.start_map_writes(task, map, end, 0, page);
+            }
+            desk.generation += u64::from(disks != 0);
+            for (member, device) in self.seated(disks) {
+                self.start_header(task, desk, floor, member, &device);
+            }
+            if !self.end_round(disks, task.failures().await) {
+                disks = 0;
+            }
+        }
+        if disks != 0 {
+            desk.floor = floor;
+            desk.since_floor.clear();
+        }
     }
 
     /// A set bit vouches for its stripe, so pages are copied, then the members flushed, and only
@@ -154,17 +202,25 @@ impl<H: Host> Array<H> {
             let (version, mut count) = (desk.next_version(), 0);
             for (number, &stage) in numbers.iter_mut().zip(&STAGE) {
                 let Some(page) = map.take_unsaved(next) else { break };
-                map.seal_page(&self.host, page, version, stage);
+                map.save_page(&self.host, page, version, stage);
                 (*number, next, count) = (page as u16, page + 1, count + 1);
             }
             if count == 0 {
                 return Ok(next > 0);
             }
             self.flush_members(task, desk).await?;
-            for (&number, stage) in numbers.iter().zip(&STAGE).take(count) {
-                self.start_map_writes(task, map, number.into(), core::slice::from_ref(stage));
+            for end in map.ends() {
+                for (&number, stage) in numbers.iter().zip(&STAGE).take(count) {
+                    self.start_map_writes(
+                        task,
+                        map,
+                        end,
+                        number.into(),
+                        core::slice::from_ref(stage),
+                    );
+                }
+                self.evict(task.failures().await, "failed a write");
             }
-            self.evict(task.failures().await, "failed a write");
         }
     }
 
@@ -178,10 +234,32 @@ impl<H: Host> Array<H> {
         let checkpointing = self.checkpointing.take(task).await;
         let mut desk = self.desk.take(task).await;
         if saved {
+            self.look_for_tampering(task, &desk).await;
             self.change(|members| (members.roster.dirty, members.roster.unlogged) = (false, false));
             let _ = self.record(task, &mut desk).await;
         }
         checkpointing.keep();
         desk.keep();
+    }
+
+    /// The last commit would wipe out the signs that a member was overwritten while the array ran.
+    async fn look_for_tampering(&self, task: Task<'_, H>, desk: &Desk) {
+        for disk in ones(self.members.with(|members| members.access.written_disks)) {
+            let Some((number, _, device)) =
+                self.members.with(|members| members.find(disk as DiskId))
+            else {
+                continue;
+            };
+            for at in End::BOTH.map(|end| end.body_page(device.pages, self.frame.area_pages)) {
+                if is_overwritten(task, device.disk, at, desk.body.bytes()).await {
+                    self.change(|members| members.roster.trust.doubt(bit(number), true));
+                    let name = self.host.disk(device.disk).name;
+                    self.host.log(
+                        Level::Warning,
+                        format_args!("{name} has been overwritten; the next start checks it"),
+                    );
+                }
+            }
+        }
     }
 }

@@ -5,7 +5,7 @@ use super::Array;
 use crate::bits::{bit, ones};
 use crate::control::{Keyword, Message};
 use crate::error::Result;
-use crate::format::{JobEnd, JobKind, Role, Scrub, ScrubTally, Seat, SeatState, Settings};
+use crate::format::{JobEnd, JobKind, Role, Seat, SeatState, Settings};
 use crate::host::{DiskId, Host, IoFailed, Level, CALLER};
 use crate::sync::Task;
 use crate::{ensure, error};
@@ -31,7 +31,8 @@ impl<H: Host> Array<H> {
             Message::Remove(disk) => self.remove(task, disk).await?,
             Message::Add { disk, force } => self.add(task, disk, None, force).await?,
             Message::Replace { old, new, force } => self.add(task, new, Some(old), force).await?,
-            Message::Scrub { repair } => self.start_scrub(task, repair).await?,
+            Message::Scrub { repair } => self.order_scrub(task, repair, false).await?,
+            Message::RecomputeParity => self.order_scrub(task, true, true).await?,
             Message::Cancel => self.cancel_scrub(task).await?,
             Message::Reshape(reshape) => self.start_reshape(task, &reshape).await?,
             Message::Pause => self.pause(task).await?,
@@ -159,7 +160,7 @@ impl<H: Host> Array<H> {
         Ok(role)
     }
 
-    async fn start_scrub(&self, task: Task<'_, H>, repair: bool) -> Result<()> {
+    async fn order_scrub(&self, task: Task<'_, H>, repair: bool, recomputes: bool) -> Result<()> {
         let _control = self.control.take(task).await;
         self.check_idle()?;
         let margin = self.members.with(|members| members.margin(members.access.readable_roles));
@@ -169,12 +170,7 @@ impl<H: Host> Array<H> {
             "no redundancy is left to check",
             "replace the missing members first"
         );
-        self.progress
-            .with(|progress| (progress.scrub, progress.tally) = (0, ScrubTally::default()));
-        self.checkpoint(task).await?;
-        self.change(|members| members.roster.scrub = Some(Scrub { repair }));
-        self.host.log(Level::Notice, format_args!("scrub started"));
-        Ok(())
+        Ok(self.start_scrub(task, repair, recomputes).await?)
     }
 
     async fn cancel_scrub(&self, task: Task<'_, H>) -> Result<()> {
@@ -184,8 +180,20 @@ impl<H: Host> Array<H> {
             Invalid,
             "no scrub is running"
         );
+        ensure!(
+            self.members.with(|members| members.access.unverified_roles == 0),
+            Busy,
+            "members are being checked",
+            "their metadata was damaged; pause the scrub if it must wait"
+        );
+        let tally = self.progress.with(|progress| progress.tally);
         self.change(|members| {
-            members.roster.scrub = None;
+            (members.roster.scrub, members.roster.recomputes) = (None, false);
+            // What it has found stands, although it has not looked everywhere.
+            if tally.outstanding() > members.roster.last_scrub.map_or(0, |last| last.outstanding())
+            {
+                members.roster.last_scrub = Some(tally);
+            }
             members.roster.last_job = Some((JobKind::Scrub, JobEnd::Cancelled));
         });
         self.host.log(Level::Notice, format_args!("scrub cancelled"));

@@ -17,6 +17,8 @@ pub struct Body {
     bytes: List<u8>,
     shape_bytes: usize,
     len: usize,
+    hash: u64,
+    features: u32,
 }
 
 impl Body {
@@ -24,16 +26,17 @@ impl Body {
         let shape_bytes = shape.encoded_bytes();
         let mut bytes = list::filled(shape_bytes + Roster::MAX_BYTES, 0)?;
         shape.encode(&mut Writer::new(&mut bytes));
-        Ok(Self { bytes, shape_bytes, len: shape_bytes })
+        Ok(Self { bytes, shape_bytes, len: shape_bytes, hash: 0, features: 0 })
     }
 
     fn set_roster(&mut self, roster: &Roster) {
         let mut out = Writer::new(self.bytes.get_mut(self.shape_bytes..).unwrap_or_default());
         roster.encode(&mut out);
         self.len = self.shape_bytes + out.position();
+        self.features = roster.features();
     }
 
-    fn bytes(&self) -> &[u8] {
+    pub fn bytes(&self) -> &[u8] {
         self.bytes.get(..self.len).unwrap_or_default()
     }
 }
@@ -48,11 +51,19 @@ pub struct Desk {
     pub version: u64,
     /// Regions written before the flush that is under way.
     pub flushing: Bits,
+    /// Regions written since the floor last rose, which a copy of a member may lack although its
+    /// generation is in step.
+    pub since_floor: Bits,
     /// Scratch space.
     pub regions: Bits,
 }
 
 impl Desk {
+    /// That of a member that leaves now.
+    pub fn absence(&self) -> Absence {
+        Absence { floor: self.floor, left: self.generation + 1 }
+    }
+
     pub fn next_version(&mut self) -> u64 {
         self.version += 1;
         self.version
@@ -89,8 +100,9 @@ impl<H: Host> Array<H> {
         });
         let (disks, whole) =
             self.members.with(|members| (members.access.written_disks, members.is_whole()));
+        desk.since_floor.union_with(&desk.flushing);
         if !whole {
-            self.maps.changed.add_all(&desk.flushing);
+            self.maps.changed.add_all(&desk.since_floor);
         }
         if self.maps.changed.has_unsaved() {
             self.save_map(task, desk, &self.maps.changed).await;
@@ -125,8 +137,10 @@ impl<H: Host> Array<H> {
                 && self.write_round(task, desk, disks, floor).await
             {
                 desk.floor = floor;
+                desk.since_floor.clear();
                 self.members.update(&self.host, |members| {
                     members.recorded = changes;
+                    members.changes += u64::from(welcome_back(members, disks));
                     members.refresh(&self.hints);
                 });
             }
@@ -137,7 +151,7 @@ impl<H: Host> Array<H> {
     /// nothing is recorded, and none of them is stale when they return.
     async fn call_roll(&self, task: Task<'_, H>) {
         let disks = self.members.with(|members| {
-            let is_new = |seat: &Seat| seat.state == SeatState::Failed && seat.absence.left == 0;
+            let is_new = |seat: &Seat| seat.state == SeatState::Failed && !seat.absence.is_dated();
             if members.disks_where(is_new) == 0 {
                 0
             } else {
@@ -160,13 +174,25 @@ impl<H: Host> Array<H> {
         floor: u64,
     ) -> bool {
         desk.generation += 1;
+        let failures = self.write_copies(task, desk, floor, self.seated(disks)).await;
+        self.end_round(disks, failures)
+    }
+
+    /// The identity and the device of each of `disks`.
+    pub(super) fn seated(
+        &self,
+        disks: DiskMask,
+    ) -> impl Iterator<Item = (u64, Device)> + Clone + '_ {
         let seats = ones(disks)
             .filter_map(|disk| self.members.with(|members| members.find(disk as DiskId)));
-        let targets = seats.map(|(_, seat, device)| (seat.member, device));
-        let failures = self.write_copies(task, desk, floor, targets).await;
+        seats.map(|(_, seat, device)| (seat.member, device))
+    }
+
+    /// Turns to the other end of `disks`, and evicts the `failures`. Tells whether there were none.
+    pub(super) fn end_round(&self, disks: DiskMask, failures: DiskMask) -> bool {
         self.members.with(|members| {
             let written =
-                members.devices.iter_mut().flatten().filter(|device| disks >> device.disk & 1 != 0);
+                members.devices.iter_mut().flatten().filter(|device| disks & bit(device.disk) != 0);
             written.for_each(|device| device.older_end = device.older_end.other());
         });
         self.evict(failures, "failed a write");
@@ -177,12 +203,12 @@ impl<H: Host> Array<H> {
     pub(super) async fn write_copies(
         &self,
         task: Task<'_, H>,
-        desk: &Desk,
+        desk: &mut Desk,
         floor: u64,
         targets: impl Iterator<Item = (u64, Device)> + Clone,
     ) -> DiskMask {
+        desk.body.hash = xxh64(desk.body.bytes(), 0);
         let (body, area_pages) = (desk.body.bytes(), self.frame.area_pages);
-        let body_hash = xxh64(body, 0);
         let mut failures = 0;
         for (first, chunk) in (0..).step_by(CHUNK_PAGES).zip(body.chunks(CHUNK_PAGES * PAGE_BYTES))
         {
@@ -196,26 +222,43 @@ impl<H: Host> Array<H> {
         }
         // Headers go last: an old one at the front alone tells where a grown member's back area is.
         for (member, device) in targets.filter(|(_, device)| failures & bit(device.disk) == 0) {
-            let header = Header {
-                array: self.id,
-                member,
-                generation: desk.generation,
-                floor,
-                disk_pages: device.pages,
-                area_pages,
-                body_bytes: body.len() as u32,
-                body_hash,
-            };
-            let pages = pages::of_disk(&HEADERS, device.disk);
-            self.fill_pages(pages, &header.encode());
+            self.start_header(task, desk, floor, member, &device);
+            let at = device.older_end.spare_header_page(device.pages, area_pages);
             task.start(
                 device.disk,
                 IoKind::WriteDurable,
-                device.older_end.header_page(device.pages),
-                pages,
+                at,
+                pages::of_disk(&HEADERS, device.disk),
             );
         }
         failures | task.failures().await
+    }
+
+    /// Starts to write the header of the desk's generation to the older end of `device`, which must
+    /// hold the desk's body.
+    #[inline(never)]
+    pub(super) fn start_header(
+        &self,
+        task: Task<'_, H>,
+        desk: &Desk,
+        floor: u64,
+        member: u64,
+        device: &Device,
+    ) {
+        let header = Header {
+            array: self.id,
+            member,
+            generation: desk.generation,
+            floor,
+            disk_pages: device.pages,
+            area_pages: self.frame.area_pages,
+            body_bytes: desk.body.bytes().len() as u32,
+            body_hash: desk.body.hash,
+        };
+        let pages = pages::of_disk(&HEADERS, device.disk);
+        self.fill_pages(pages, &header.encode_with(desk.body.features));
+        let at = device.older_end.header_page(device.pages);
+        task.start(device.disk, IoKind::WriteDurable, at, pages);
     }
 
     /// Copies `bytes` to `pages`, with zeroes after them.
@@ -231,10 +274,22 @@ impl<H: Host> Array<H> {
 /// on: all must take it, even one that is evicted meanwhile, or the floor would pass that by.
 fn snapshot(members: &mut Members, desk: &mut Desk) -> DiskMask {
     for seat in members.roster.seats.iter_mut().flatten() {
-        if seat.state == SeatState::Failed && seat.absence.left == 0 {
-            seat.absence = Absence { floor: desk.floor, left: desk.generation + 1 };
+        if seat.state == SeatState::Failed && !seat.absence.is_dated() {
+            seat.absence = desk.absence();
         }
     }
     desk.body.set_roster(&members.roster);
     members.disks_where(|seat| seat.state != SeatState::Failed)
+}
+
+/// Drops the absence of members that have returned, now that a commit has reached `disks`. Tells
+/// whether there were any.
+fn welcome_back(members: &mut Members, disks: DiskMask) -> bool {
+    let seats = members.roster.seats.iter_mut().zip(members.devices.iter());
+    let reached =
+        seats.filter(|(_, device)| device.is_some_and(|device| disks & bit(device.disk) != 0));
+    let returned = reached
+        .filter_map(|(seat, _)| seat.as_mut())
+        .filter(|seat| seat.state.is_written() && seat.absence.is_dated());
+    returned.map(|seat| seat.absence = Absence::UNDATED).count() > 0
 }

@@ -4,8 +4,7 @@ use super::bench::Bench;
 use super::Array;
 use crate::bits::{bit, ones};
 use crate::format::End;
-use crate::host::{DiskId, DiskMask, Host, IoFailed, IoKind, Level};
-use crate::pages::SINK;
+use crate::host::{DiskId, DiskMask, Host, IoFailed};
 use crate::plan::{Basis, WriteShape};
 use crate::sync::Task;
 
@@ -31,6 +30,8 @@ pub enum Fault {
     Undecodable,
     /// Decoding would need parity that a crash may have left wrong.
     Unsynced,
+    /// Decoding would need members that disagree.
+    Inconsistent,
 }
 
 impl From<Fault> for IoFailed {
@@ -88,7 +89,7 @@ impl<H: Host> Array<H> {
         if bench.access.failed {
             return Err(Fault::Failed);
         }
-        choose_decoder(bench, goal);
+        self.choose_decoder(bench, goal);
         let Bench { planner, decoder, wanted, partial, absent, side, site, access, .. } = bench;
         let code = &side.layout.code;
         let planned = match goal {
@@ -103,22 +104,60 @@ impl<H: Host> Array<H> {
             }
         };
         let decodes = planned.is_err() || !planner.program().decode().is_empty();
-        if decodes && access.distrust && self.is_unsynced(site.stripe, site.first_row) {
-            return Err(Fault::Unsynced);
+        match self.bar_to_decoding(bench, decodes && !matches!(goal, Goal::Verify(_))) {
+            Some(fault) => Err(fault),
+            None => planned.map_err(|_| Fault::Undecodable),
         }
-        planned.map_err(|_| Fault::Undecodable)
     }
 
-    fn is_unsynced(&self, stripe: u32, row: u64) -> bool {
-        self.maps.intent.has(self.frame.region(row))
-            && stripe >= self.progress.with(|progress| progress.resync)
+    /// Why what a plan `decodes` could be wrong.
+    #[inline]
+    fn bar_to_decoding(&self, bench: &Bench, decodes: bool) -> Option<Fault> {
+        decodes.then_some(())?;
+        if bench.findings.is_inconsistent {
+            return Some(Fault::Inconsistent);
+        }
+        (bench.access.distrust && !bench.findings.is_synced && self.is_unsynced(bench))
+            .then_some(Fault::Unsynced)
+    }
+
+    /// Sets `bench.hopeless` to the cells that no fetch can get.
+    pub(super) fn find_hopeless(&self, bench: &mut Bench) {
+        self.choose_decoder(bench, Goal::Read);
+        bench.note_hopeless(self.bar_to_decoding(bench, true).unwrap_or(Fault::Undecodable));
+    }
+
+    /// Whether a crash in bitmap mode may have left the stripe's parity wrong.
+    pub(super) fn is_unsynced(&self, bench: &Bench) -> bool {
+        bench.access.is_resync_due
+            && self.maps.intent.has(self.frame.region(bench.site.first_row))
+            && bench.site.stripe >= self.progress.with(|progress| progress.resync)
+    }
+
+    #[inline]
+    fn choose_decoder(&self, bench: &mut Bench, goal: Goal) {
+        bench.access.borrow_roles(bench.findings.borrowed_roles);
+        let mut columns = bench.unread_columns();
+        if let Goal::Verify(more) = goal {
+            columns |= more;
+        }
+        if !self.overlay.is_empty() {
+            columns |= self.overlay.lacking_columns(bench);
+        }
+        solve(bench, columns, matches!(goal, Goal::Rebuild));
     }
 
     /// Tells whether there were any.
     fn start_reads(&self, task: Task<'_, H>, bench: &mut Bench) -> bool {
-        let Bench { puts, site, slots, planner, access, .. } = bench;
+        let Bench { puts, site, slots, planner, access, excluded, .. } = bench;
         puts.clear();
-        planner.program().reads().iter().for_each(|cell| Bench::put(puts, site, slots, cell, cell));
+        for cell in planner.program().reads().iter() {
+            if excluded.has(cell) {
+                slots.of(cell).iter().for_each(|&page| self.host.xor(&[page, 0]));
+            } else {
+                Bench::put(puts, site, slots, cell, cell);
+            }
+        }
         for (role, row, pages) in puts.iter() {
             if let Some(disk) = access.reader(role) {
                 self.start_read(task, disk, row, pages);
@@ -139,7 +178,10 @@ impl<H: Host> Array<H> {
                 !found || self.answers(task, disk).await
             };
             if alive {
-                self.count_read_error(disk);
+                if bench.counted & bit(disk) == 0 {
+                    self.count_read_error(disk);
+                }
+                bench.counted |= bit(disk);
             } else {
                 self.evict(bit(disk), "stopped answering");
                 again = true;
@@ -150,9 +192,11 @@ impl<H: Host> Array<H> {
 
     pub(super) async fn answers(&self, task: Task<'_, H>, disk: DiskId) -> bool {
         let Some(device) = self.device(disk) else { return false };
-        for end in End::BOTH {
-            task.start(disk, IoKind::Read, end.header_page(device.pages), &[SINK]);
-            if task.failures().await == 0 {
+        // A cut may leave a header unreadable, so the spare ones are tried too.
+        let (pages, area_pages) = (device.pages, self.frame.area_pages);
+        let spares = End::BOTH.map(|end| end.spare_header_page(pages, area_pages));
+        for at in End::BOTH.map(|end| end.header_page(pages)).into_iter().chain(spares) {
+            if task.read(disk, at, task.scratch()).await {
                 return true;
             }
         }
@@ -164,7 +208,7 @@ impl<H: Host> Array<H> {
         let mut found = false;
         for cell in bench.planner.program().reads().iter() {
             let (role, row) = bench.site.spot(cell, bench.slots.planes.start);
-            if bench.access.reader(role) == Some(disk) {
+            if bench.access.reader(role) == Some(disk) && !bench.excluded.has(cell) {
                 self.start_read(task, disk, row, bench.slots.of(cell));
                 if task.failures().await != 0 {
                     bench.bad.insert(cell);
@@ -173,35 +217,6 @@ impl<H: Host> Array<H> {
             }
         }
         found
-    }
-
-    /// Ends an operation: rewrites its bad cells from parity where that is possible, and gives the
-    /// pages back. Tells whether none is left bad.
-    #[inline]
-    pub(super) async fn tidy(&self, task: Task<'_, H>, bench: &mut Bench) -> bool {
-        let healed = bench.bad.is_empty() || !self.read_only && self.rewrite_bad(task, bench).await;
-        self.release(bench);
-        bench.bad.clear();
-        healed
-    }
-
-    async fn rewrite_bad(&self, task: Task<'_, H>, bench: &mut Bench) -> bool {
-        bench.wanted.copy_from(&bench.bad);
-        if self.fetch(task, bench, Goal::Read).await.is_err() {
-            return false;
-        }
-        let columns =
-            bench.wanted.iter().fold(0, |columns, cell| columns | bit(cell / bench.code().rows()));
-        let roles = ones(columns).filter_map(|column| bench.site.roles.get(column));
-        for disk in roles.filter_map(|&role| bench.access.reader(role)) {
-            let (name, sector) =
-                (self.host.disk(disk).name, (self.frame.data_page() + bench.site.first_row) * 8);
-            self.host.log(
-                Level::Detail,
-                format_args!("{name} failed a read near sector {sector}; rewriting from parity"),
-            );
-        }
-        self.restore(task, bench, DiskMask::MAX).await && bench.wanted == bench.bad
     }
 
     /// Writes the wanted cells, whose old content was fetched, to those of `disks` that hold them.
@@ -222,11 +237,11 @@ impl<H: Host> Array<H> {
     }
 }
 
-fn choose_decoder(bench: &mut Bench, goal: Goal) {
-    let extra = if let Goal::Verify(columns) = goal { columns } else { 0 };
-    let columns = bench.site.columns(!bench.access.readable_roles) | extra;
-    let usual = bench.bad.is_empty();
-    if usual && matches!(goal, Goal::Rebuild) && columns.is_power_of_two() {
+/// Gives `bench` a decoder for `columns` and its erased cells, if so told the one with the
+/// `fewest` reads.
+fn solve(bench: &mut Bench, columns: u64, fewest: bool) {
+    let usual = bench.bad.is_empty() && (!bench.findings.is_marked || bench.holes.is_empty());
+    if usual && fewest && columns.is_power_of_two() {
         let plans = bench.side.rebuild_plans.with(|plans| plans.clone());
         if let Some(plan) =
             plans.as_ref().and_then(|plans| plans.get(columns.trailing_zeros() as usize))
@@ -245,6 +260,7 @@ fn choose_decoder(bench: &mut Bench, goal: Goal) {
         return;
     }
     bench.lost.copy_from(&bench.bad);
+    bench.lost.union_with(&bench.holes);
     bench.site.add_cells(columns, &mut bench.lost);
     let Bench { planner, side, lost, decoder, .. } = bench;
     // A grown array may have more sets of lost columns than places, and then solves again and again.

@@ -6,6 +6,7 @@ use super::view::View;
 use super::Array;
 use crate::bits::bit;
 use crate::code::Order;
+use crate::format::{role_pages, Mark};
 use crate::host::{DiskId, Extent, Host, IoFailed, Queue, Request, RequestKind, TaskId, Ticket};
 use crate::host::{Transfer, MAX_IO_PAGES, PAGE_BYTES, PAGE_SECTORS, SECTOR_BYTES};
 use crate::layout::{Layout, Place};
@@ -39,7 +40,7 @@ struct Gate<H: Host> {
     parked: H::Queue,
     /// The counter that requests enter.
     pass: Pass,
-    /// The device of each role. [`Hints::readable_disks`](super::members::Hints) says if it is good.
+    /// The device of each role. [`Hints::direct_disks`](super::members::Hints) says if it is good.
     disks: [DiskId; 64],
 }
 
@@ -170,7 +171,35 @@ impl<H: Host> Array<H> {
                 })
             })
         });
-        route.unwrap_or(Route::Queued { sectors: extent.sectors, ticket: Ticket::default() })
+        match route {
+            Some(Route::Direct { leg, pass }) if self.is_damaged(extent, leg) => {
+                self.gates.leave(&self.host, pass);
+                Route::Queued { sectors: leg.sectors, ticket: Ticket::default() }
+            }
+            Some(route) => route,
+            None => Route::Queued { sectors: extent.sectors, ticket: Ticket::default() },
+        }
+    }
+
+    /// Whether the list of damage has any of `leg`, which starts `extent`.
+    #[inline]
+    fn is_damaged(&self, extent: Extent, leg: Leg) -> bool {
+        self.hints.marks.get() != 0 && self.is_listed(extent, leg)
+    }
+
+    #[cold]
+    fn is_listed(&self, extent: Extent, leg: Leg) -> bool {
+        let sectors = extent.sector..extent.sector + u64::from(leg.sectors);
+        let first = leg.sector - self.frame.data_page() * PAGE_SECTORS;
+        let rows = first / PAGE_SECTORS..(first + u64::from(leg.sectors)).div_ceil(PAGE_SECTORS);
+        self.members.with(|members| {
+            let (role, lost) =
+                (members.find(leg.disk).and_then(|(_, seat, _)| seat.role), &members.roster.lost);
+            // An excluded page is among the lost sectors.
+            lost.meets(&sectors)
+                || lost.has(Mark::Unreadable, &sectors)
+                || role.is_none_or(|role| lost.has(Mark::Hole, &role_pages(role, rows)))
+        })
     }
 
     /// The start of a read, if one member can serve it. For the holder of a pass.
@@ -178,13 +207,13 @@ impl<H: Host> Array<H> {
         self.gates
             .of(extent.sector)?
             .with(|gate| self.direct(gate, extent, &gate.piece(extent.sector, extent.sectors)?))
+            .filter(|&leg| !self.is_damaged(extent, leg))
     }
 
     #[inline]
     fn direct(&self, gate: &Gate<H>, extent: Extent, piece: &Piece<'_>) -> Option<Leg> {
         let Piece { layout, place, .. } = *piece;
-        let plain =
-            piece.is_written && self.overlay.is_empty() && self.hints.lost_ranges.get() == 0;
+        let plain = piece.is_written && self.overlay.is_empty();
         if !plain || gate.stops(extent.sector, RequestKind::Read) {
             return None;
         }
@@ -207,11 +236,14 @@ impl<H: Host> Array<H> {
         let (role, row) = layout.spot(place.stripe, cell, plane)?;
         let disk = *gate.disks.get(usize::from(role))?;
         let sector = (self.frame.data_page() + row) * PAGE_SECTORS + within;
-        (self.hints.readable_disks.get() & bit(disk) != 0).then_some(Leg { disk, sector, sectors })
+        (self.hints.direct_disks.get() & bit(disk) != 0).then_some(Leg { disk, sector, sectors })
     }
 
     /// Whether `sectors` were never written, so that reading them would only give zeroes.
     pub fn is_blank(&self, mut sectors: Range<u64>) -> bool {
+        if self.members.with(|members| members.roster.lost.meets(&sectors)) {
+            return false;
+        }
         while !sectors.is_empty() {
             let blank = self.gates.of(sectors.start).and_then(|gate| {
                 gate.with(|gate| {
@@ -222,7 +254,7 @@ impl<H: Host> Array<H> {
             let Some(blank) = blank else { return false };
             sectors.start += u64::from(blank);
         }
-        self.hints.lost_ranges.get() == 0
+        true
     }
 
     /// Sends what is left of `request` to its next stripe, or ends it.
@@ -268,7 +300,7 @@ impl<H: Host> Array<H> {
             return Step::Parked;
         }
         let piece = gate.piece(sector, extent.sectors - ticket.done_sectors);
-        let Some(piece) = piece.filter(|_| self.hints.readable_disks.get() != 0) else {
+        let Some(piece) = piece.filter(|_| self.hints.failed.get() == 0) else {
             return Step::End(request, Err(IoFailed));
         };
         let reshaping = gate.view.next.is_some();
@@ -282,7 +314,7 @@ impl<H: Host> Array<H> {
         if !trims
             && !piece.is_written
             && extent.kind != RequestKind::Write
-            && self.hints.lost_ranges.get() == 0
+            && self.hints.marks.get() == 0
         {
             return Step::Blank(request, piece.sectors);
         }

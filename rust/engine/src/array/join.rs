@@ -4,10 +4,10 @@ use super::commit::Desk;
 use super::members::{Device, Members};
 use super::view::View;
 use super::{Array, Outcome};
-use crate::assemble::{self, Probe, Seated};
+use crate::assemble::{self, Probe, Seated, Tampering};
 use crate::bits::{bit, ones};
 use crate::error::Result;
-use crate::format::{End, Role, Seat, SeatState, Shape};
+use crate::format::{role_pages, End, Mark, Role, Seat, SeatState, Shape};
 use crate::host::{DiskId, Host, IoKind, Level, MAX_DISKS};
 use crate::pages::ZEROES;
 use crate::sync::Task;
@@ -43,19 +43,21 @@ impl<H: Host> Array<H> {
         self.shape().check_fits(&self.host.disk(disk))?;
         let desk = self.desk.take(task).await;
         let probe = assemble::probe_with(task, disk).await?;
+        // A member that was absent at the start has missed nothing until that is recorded.
+        let unrecorded = desk.absence();
         drop(desk);
         let (returning, older_end) = match probe {
             Probe::Unreadable => return Err(error!(Io, "device fails reads", "{name}")),
             Probe::Member(found) if found.header.array == self.id => {
                 let seat = |members: &mut Members| {
                     let (number, seat) = members.roster.find(found.header.member)?;
-                    let in_step =
-                        (seat.absence.floor..seat.absence.left).contains(&found.header.generation);
+                    let absence = if seat.absence.is_dated() { seat.absence } else { unrecorded };
                     (seat.state == SeatState::Failed
                         && seat.may_catch_up
                         && seat.role.is_some()
-                        && in_step)
-                        .then_some(number)
+                        && found.tampering == Tampering::None
+                        && found.is_in_step(absence, &members.roster))
+                    .then_some(number)
                 };
                 (self.members.with(seat), found.older_end)
             }
@@ -72,7 +74,11 @@ impl<H: Host> Array<H> {
         Ok(Newcomer {
             member: spare.map_or_else(|| self.host.random(), |seat| seat.member),
             is_spare: spare.is_some(),
-            device: Device::new(&self.host, Seated { disk, older_end }, self.frame.block_bytes),
+            device: Device::new(
+                &self.host,
+                Seated { disk, older_end, back_pages: None },
+                self.frame.block_bytes,
+            ),
             returning,
         })
     }
@@ -96,21 +102,38 @@ impl<H: Host> Array<H> {
 
         let mut desk = self.desk.take(task).await;
         self.equip(task, &mut desk, &self.view(), newcomer).await?;
+        role.into_iter().for_each(|role| self.mark_excluded_as_changed(role));
         self.change(|members| {
             let seat = match (returning.and_then(|number| *members.roster.seats.get(number)?), role)
             {
-                (Some(old), _) => Seat::new(old.member, old.role, SeatState::CatchingUp),
+                (Some(old), _) => Seat { state: SeatState::CatchingUp, may_catch_up: false, ..old },
                 (None, Some(_)) => Seat::new(member, role, SeatState::Rebuilding),
                 (None, None) => Seat::new(member, None, SeatState::Spare),
             };
             members.take_seat(number, seat, device);
+            members.is_joining = true;
+            members.roster.job_lost_data &= role.is_none();
         });
         self.publish_roles();
         self.record(task, &mut desk).await?;
         drop(desk);
         // Writes that did not know the member end here, and their regions count as changed.
         self.drain(task).await;
-        Ok(self.checkpoint(task).await?)
+        self.checkpoint(task).await?;
+        self.members.with(|members| members.is_joining = false);
+        Ok(())
+    }
+
+    /// Exclusion ends when a role's new member is full, so one that returns must get zeroes there.
+    fn mark_excluded_as_changed(&self, role: Role) {
+        let mut pages = role_pages(role, 0..u64::MAX);
+        let first = pages.start;
+        while let Some(found) =
+            self.members.with(|members| members.roster.lost.first_in(Mark::Excluded, &pages))
+        {
+            self.mark_recent(found.start - first);
+            pages.start = found.start + 1;
+        }
     }
 
     /// The seat that `disk` has, or else a free one that is not among `taken`.
@@ -160,11 +183,12 @@ impl<H: Host> Array<H> {
         if failures == 0 {
             failures = self.copy_maps(task, desk, view, device).await;
         }
-        if failures == 0 && newcomer.returning.is_none() {
-            let mut target = *device;
-            target.older_end = device.older_end.other();
-            let targets = core::iter::once((newcomer.member, target));
-            failures = self.write_copies(task, desk, desk.floor, targets).await;
+        // Both ends, since a member that lacks one looks overwritten.
+        for older_end in [device.older_end.other(), device.older_end] {
+            if failures == 0 && newcomer.returning.is_none() {
+                let targets = core::iter::once((newcomer.member, device.with_older_end(older_end)));
+                failures = self.write_copies(task, desk, desk.floor, targets).await;
+            }
         }
         ensure!(failures == 0, Io, "device fails writes", "{}", self.host.disk(device.disk).name);
         Ok(())
@@ -218,12 +242,11 @@ impl<H: Host> Array<H> {
         for disk in ones(leaving & wiped).map(|disk| disk as DiskId).filter(|_| recorded.is_ok()) {
             let pages = self.host.disk(disk).sectors / crate::host::PAGE_SECTORS;
             for end in End::BOTH {
-                task.start(
-                    disk,
-                    IoKind::WriteDurable,
-                    end.header_page(pages),
-                    crate::pages::first(&ZEROES, 1),
-                );
+                for at in
+                    [end.header_page(pages), end.spare_header_page(pages, self.frame.area_pages)]
+                {
+                    task.start(disk, IoKind::WriteDurable, at, crate::pages::first(&ZEROES, 1));
+                }
             }
         }
         // One that keeps its header is known as stale by the roster.
@@ -265,6 +288,10 @@ impl Members {
         }
         if let Some(tally) = &mut self.roster.last_scrub {
             tally.suspects &= !bit(number);
+        }
+        let old = self.roster.seats.get(number).copied().flatten();
+        if old.is_none_or(|old| old.member != seat.member) {
+            self.roster.trust.forget(bit(number));
         }
         self.put(number, Some(seat), Some(device));
     }

@@ -4,6 +4,7 @@
 use super::bench::{Bench, Kit};
 use super::fetch::{Fault, Goal};
 use super::{Array, Outcome};
+use crate::format::{LostRanges, Mark};
 use crate::host::{Host, IoFailed, Queue, Request, RequestKind, Transfer};
 use crate::host::{PAGE_BYTES, PAGE_SECTORS, SECTOR_BYTES};
 use crate::list::{List, NoMemory};
@@ -241,6 +242,11 @@ impl<H: Host> Array<H> {
             return;
         }
         let is_written = bench.side.is_written(bench.site.stripe);
+        if is_written && batch.iter().any(|(request, _)| is_read(request) && self.is_lost(request))
+        {
+            // If this fails so has the array, and the reads will show it.
+            let _ = self.revive(task, bench).await;
+        }
         for (request, failed) in batch.iter_mut().filter(|(request, _)| is_read(request)) {
             *failed = self.is_lost(request);
             if !is_written {
@@ -269,21 +275,26 @@ impl<H: Host> Array<H> {
         let is_due = |(request, failed): &&mut Entry<H>| is_read(request) && !failed;
         bench.untouch();
         batch.iter_mut().filter(is_due).for_each(|(request, _)| touch(bench, request));
-        let mut plane = 0;
-        while bench.select_touched(plane) {
-            plane = bench.slots.planes.end;
+        bench.rewind();
+        while bench.select_touched(bench.slots.planes.end) {
             if bench.wanted.is_empty() {
                 continue;
             }
-            let outcome = self.fetch(task, bench, Goal::Read).await;
+            let outcome = self.fetch_sound(task, bench, Goal::Read).await;
             for (request, _) in batch.iter_mut().filter(is_due).filter(|_| outcome.is_ok()) {
                 let offset = request.ticket().done_sectors as usize * SECTOR_BYTES;
                 transfers(bench, stripe_bytes(request), offset, false, |transfer| {
                     self.host.copy_to_request(request, transfer)
                 });
             }
-            self.tidy(task, bench).await;
+            self.release(bench);
             outcome?;
+        }
+        if self.hints.marks.get() != 0 && !self.read_only {
+            for (request, _) in batch.iter_mut().filter(is_due) {
+                // One that the list has no room to split is only listed for longer.
+                let _ = self.unmark(Mark::Unreadable, &sectors(request));
+            }
         }
         Ok(())
     }
@@ -309,7 +320,7 @@ impl<H: Host> Array<H> {
             writes().for_each(|request| self.fill(bench, request))
         })
         .await?;
-        if self.hints.lost_ranges.get() != 0 {
+        if self.hints.marks.get() != 0 {
             for request in writes() {
                 self.heal(task, sectors(request)).await?;
             }
@@ -341,13 +352,15 @@ impl<H: Host> Array<H> {
     }
 
     pub(super) fn is_lost(&self, request: &H::Request) -> bool {
-        self.hints.lost_ranges.get() != 0
+        self.hints.marks.get() != 0
             && self.members.with(|members| members.roster.lost.meets(&sectors(request)))
     }
 
     /// Takes `sectors`, which have been overwritten, off the list of lost ones.
     pub(super) async fn heal(&self, task: Task<'_, H>, sectors: Range<u64>) -> Outcome {
-        if !self.members.with(|members| members.roster.lost.meets(&sectors)) {
+        let is_listed =
+            |lost: &LostRanges| lost.meets(&sectors) || lost.has(Mark::Unreadable, &sectors);
+        if !self.members.with(|members| is_listed(&members.roster.lost)) {
             return Ok(());
         }
         self.change(|members| members.roster.lost.heal(&sectors)).then_some(()).ok_or(IoFailed)?;

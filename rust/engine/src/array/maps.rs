@@ -1,40 +1,66 @@
 //! Bitmaps that are kept in sealed sectors at both ends of every member.
+//!
+//! A cut may garble every sector that is being written, so the ends are written in turn.
 
 use super::commit::Desk;
 use super::members::Device;
 use super::Array;
 use crate::bits::{bit, ones, Bits};
-use crate::ensure;
-use crate::error::Result;
 use crate::format::{End, Frame, MapKind, Payload, Seal, PAGE_BITS, PAGE_WORDS, SECTOR_WORDS};
 use crate::host::{DiskId, DiskMask, Host, IoKind, PageId, PAGE_BYTES, SECTOR_BYTES};
+use crate::layout::Layout;
 use crate::list::{self, List, NoMemory};
 use crate::pages::{self, CHUNK_PAGES, SHEETS};
 use crate::sync::Task;
 use core::ops::Range;
 use ecraid_base::{Lock, Word};
 
-const PAGE_SECTORS: usize = PAGE_BYTES / SECTOR_BYTES;
+pub const PAGE_SECTORS: usize = PAGE_BYTES / SECTOR_BYTES;
+
+/// Where in the checkpoint's sector the census of the written map on each side lies: the map's
+/// key, and how many of its sectors hold a bit. By that a start can tell a sector that is lost
+/// from one that was never written.
+fn census_words(layout: &Layout) -> Range<usize> {
+    let first = SECTOR_WORDS - 4 + 2 * usize::from(layout.side());
+    first..first + 2
+}
+
+pub fn store_census(payload: &mut Payload, layout: &Layout, sectors: u64) {
+    let words = payload.get_mut(census_words(layout)).unwrap_or_default();
+    words.iter_mut().zip([layout.map_key, sectors]).for_each(|(word, value)| *word = value);
+}
+
+pub fn load_census(checkpoint: &StoredMap, layout: &Layout) -> u64 {
+    let first = census_words(layout).start;
+    if checkpoint.word(first) == layout.map_key {
+        checkpoint.word(first + 1)
+    } else {
+        0
+    }
+}
 
 /// A bitmap that can be read without a lock, and that knows which of its pages are unsaved.
 pub struct StoredMap {
     pub kind: MapKind,
     seal: Seal,
+    bits: usize,
     words: List<Word>,
+    /// For each page, how many of its sectors hold a bit on the members.
+    saved_sectors: List<Word>,
+    /// 1 if the back is written first, because the start found more of its copies damaged.
+    back_first: Word,
     /// Its lock also orders the changes to `words`.
     unsaved_pages: Lock<Bits>,
 }
 
 impl StoredMap {
-    pub fn new(
-        array: u128,
-        kind: MapKind,
-        key: u64,
-        bits: usize,
-    ) -> core::result::Result<Self, NoMemory> {
+    pub fn new(array: u128, kind: MapKind, key: u64, bits: usize) -> Result<Self, NoMemory> {
         Ok(Self {
             kind,
             seal: Seal::new(array, kind, key),
+            bits,
+            saved_sectors: list::collect((0..bits.div_ceil(PAGE_BITS)).map(|_| Word::new(0)))?,
+            back_first: Word::new(0),
             words: list::collect((0..bits.div_ceil(64)).map(|_| Word::new(0)))?,
             unsaved_pages: Lock::new(Bits::new(bits.div_ceil(PAGE_BITS))?)?,
         })
@@ -101,6 +127,39 @@ impl StoredMap {
     /// Takes over the bits of `saved`, which the members already hold.
     pub fn inherit(&self, saved: &Self) {
         self.words.iter().zip(saved.words.iter()).for_each(|(mine, theirs)| mine.set(theirs.get()));
+        let counts = self.saved_sectors.iter().zip(saved.saved_sectors.iter());
+        counts.for_each(|(mine, theirs)| mine.set(theirs.get()));
+    }
+
+    /// The ends, in the order in which they are written.
+    pub fn ends(&self) -> [End; 2] {
+        let first = if self.back_first.get() == 0 { End::Front } else { End::Back };
+        [first, first.other()]
+    }
+
+    pub fn set_first_end(&self, end: End) {
+        self.back_first.set((end == End::Back).into());
+    }
+
+    /// How many sectors hold a bit on the members.
+    pub fn saved_sectors(&self) -> u64 {
+        self.saved_sectors.iter().map(Word::get).sum()
+    }
+
+    pub fn sectors(&self) -> usize {
+        self.words.len().div_ceil(SECTOR_WORDS)
+    }
+
+    /// Sets every bit of sector `number`.
+    pub fn fill_sector(&self, number: usize) {
+        let first = number * SECTOR_WORDS;
+        self.edit(first..self.words.len().min(first + SECTOR_WORDS), |index, _| {
+            bit(self.bits.saturating_sub(index * 64)).wrapping_sub(1)
+        });
+    }
+
+    pub fn mark_unsaved(&self, page: usize) {
+        self.unsaved_pages.with(|unsaved| unsaved.insert(page));
     }
 
     pub fn pages(&self) -> usize {
@@ -132,6 +191,22 @@ impl StoredMap {
         }
     }
 
+    /// The same, for a page that goes to every member.
+    pub fn save_page(&self, host: &impl Host, page: usize, version: u64, into: PageId) {
+        self.seal_page(host, page, version, into);
+        // Counted from the copy, since bits may be set meanwhile.
+        let mut sector = [0; SECTOR_BYTES];
+        let count = (0..PAGE_SECTORS).filter(|within| {
+            host.load(into, within * SECTOR_BYTES, &mut sector);
+            sector.iter().skip(SECTOR_BYTES - 8 * SECTOR_WORDS).any(|&byte| byte != 0)
+        });
+        self.set_saved_sectors(page, count.count() as u64);
+    }
+
+    pub fn set_saved_sectors(&self, page: usize, count: u64) {
+        self.saved_sectors.get(page).into_iter().for_each(|saved| saved.set(count));
+    }
+
     /// The content of sector `number`.
     pub fn payload(&self, number: usize) -> Payload {
         core::array::from_fn(|index| self.word(number * SECTOR_WORDS + index))
@@ -154,33 +229,25 @@ impl StoredMap {
         });
     }
 
-    /// Weighs one more copy of `page`, in the host's page `from`, against the `versions` of its
-    /// sectors so far. A page whose copies differ becomes unsaved.
-    fn merge(
+    /// Takes `sector` as the content of sector `number` if it is valid and newer than `newest`.
+    /// Gives its version, or 0, and whether its content differs from that so far.
+    pub fn merge_sector(
         &self,
-        host: &impl Host,
-        page: usize,
-        from: PageId,
-        versions: &mut [u64],
-        is_first: bool,
-    ) {
-        if versions.iter().all(|&version| version == 0) && host.is_zero(from) {
-            return;
+        number: usize,
+        sector: &[u8; SECTOR_BYTES],
+        newest: u64,
+    ) -> (u64, bool) {
+        let words = self.words.get(number * SECTOR_WORDS..).unwrap_or_default();
+        let (version, payload) = self.seal.open(number, sector);
+        let differs = words.iter().zip(&payload).any(|(word, &theirs)| word.get() != theirs);
+        if version > newest {
+            words.iter().zip(&payload).for_each(|(word, &theirs)| word.set(theirs));
         }
-        let mut sector = [0; SECTOR_BYTES];
-        for (within, best) in versions.iter_mut().enumerate() {
-            let number = page * PAGE_SECTORS + within;
-            let words = self.words.get(number * SECTOR_WORDS..).unwrap_or_default();
-            host.load(from, within * SECTOR_BYTES, &mut sector);
-            let (version, payload) = self.seal.open(number, &sector);
-            if !is_first && words.iter().zip(&payload).any(|(word, &theirs)| word.get() != theirs) {
-                self.unsaved_pages.with(|unsaved| unsaved.insert(page));
-            }
-            if version > *best {
-                *best = version;
-                words.iter().zip(&payload).for_each(|(word, &theirs)| word.set(theirs));
-            }
-        }
+        (version, differs)
+    }
+
+    pub fn is_sector_empty(&self, number: usize) -> bool {
+        (number * SECTOR_WORDS..(number + 1) * SECTOR_WORDS).all(|index| self.word(index) == 0)
     }
 }
 
@@ -194,7 +261,7 @@ pub struct RegionMaps {
 }
 
 impl RegionMaps {
-    pub fn new(array: u128, frame: &Frame) -> core::result::Result<Self, NoMemory> {
+    pub fn new(array: u128, frame: &Frame) -> Result<Self, NoMemory> {
         let regions = (frame.regions as usize).next_multiple_of(64);
         Ok(Self {
             checkpoint: StoredMap::new(array, MapKind::Checkpoint, 0, SECTOR_WORDS * 64)?,
@@ -223,12 +290,13 @@ impl<H: Host> Array<H> {
         steps.any(|row| map.has(self.frame.region(row)))
     }
 
-    /// Starts to write `pages`, which hold `map` from its page `first` on, to both ends of `device`.
+    /// Starts to write `pages`, which hold `map` from its page `first` on, to `end` of `device`.
     fn start_map_write(
         &self,
         task: Task<'_, H>,
         device: &Device,
         map: &StoredMap,
+        end: End,
         first: usize,
         pages: &[PageId],
     ) {
@@ -236,10 +304,8 @@ impl<H: Host> Array<H> {
             (map.words.len() + PAGE_WORDS).saturating_sub((first + pages.len()) * PAGE_WORDS);
         let last_bytes = (words.min(PAGE_WORDS).div_ceil(SECTOR_WORDS) * SECTOR_BYTES)
             .next_multiple_of(device.write_bytes);
-        for end in End::BOTH {
-            let at = self.frame.map_page(map.kind, end, device.pages) + first as u64;
-            task.start_bytes(device.disk, IoKind::WriteDurable, at, pages, last_bytes);
-        }
+        let at = self.frame.map_page(map.kind, end, device.pages) + first as u64;
+        task.start_bytes(device.disk, IoKind::WriteDurable, at, pages, last_bytes);
     }
 
     /// Starts to write the same to every member in use.
@@ -247,12 +313,13 @@ impl<H: Host> Array<H> {
         &self,
         task: Task<'_, H>,
         map: &StoredMap,
+        end: End,
         first: usize,
         pages: &[PageId],
     ) {
         let disks = self.members.with(|members| members.access.written_disks);
         for device in ones(disks).filter_map(|disk| self.device(disk as DiskId)) {
-            self.start_map_write(task, &device, map, first, pages);
+            self.start_map_write(task, &device, map, end, first, pages);
         }
     }
 
@@ -261,11 +328,19 @@ impl<H: Host> Array<H> {
         let version = desk.next_version();
         let unsaved =
             core::iter::successors(map.take_unsaved(0), |&page| map.take_unsaved(page + 1));
-        for (page, sheet) in unsaved.zip(&SHEETS) {
-            map.seal_page(&self.host, page, version, *sheet);
-            self.start_map_writes(task, map, page, core::slice::from_ref(sheet));
+        let mut sealed = 0;
+        for (page, &sheet) in unsaved.filter_map(|page| Some((page, SHEETS.get(page)?))) {
+            map.seal_page(&self.host, page, version, sheet);
+            sealed |= bit(page);
         }
-        self.evict(task.failures().await, "failed a write");
+        for end in map.ends() {
+            for (page, sheet) in
+                ones(sealed).filter_map(|page| Some((page, SHEETS.get(page..=page)?)))
+            {
+                self.start_map_writes(task, map, end, page, sheet);
+            }
+            self.evict(task.failures().await, "failed a write");
+        }
     }
 
     /// Overwrites whatever `device` holds of `map`. Gives the failures.
@@ -282,45 +357,14 @@ impl<H: Host> Array<H> {
             (first..)
                 .zip(sheets)
                 .for_each(|(page, &sheet)| map.seal_page(&self.host, page, version, sheet));
-            self.start_map_write(task, device, map, first, sheets);
-            let failures = task.failures().await;
-            if failures != 0 {
-                return failures;
+            for end in map.ends() {
+                self.start_map_write(task, device, map, end, first, sheets);
+                let failures = task.failures().await;
+                if failures != 0 {
+                    return failures;
+                }
             }
         }
         0
-    }
-
-    /// Reads `map` from the members in use, and gives the highest version among its sectors.
-    pub(super) async fn load_map(&self, task: Task<'_, H>, map: &StoredMap) -> Result<u64> {
-        let disks = self.members.with(|members| members.access.written_disks);
-        let mut versions = list::filled(CHUNK_PAGES * PAGE_SECTORS, 0)?;
-        let mut highest = 0;
-        for first in (0..map.pages()).step_by(CHUNK_PAGES) {
-            let sheets = pages::first(&SHEETS, map.pages() - first);
-            let mut copies = 0;
-            versions.fill(0);
-            for device in ones(disks).filter_map(|disk| self.device(disk as DiskId)) {
-                for end in End::BOTH {
-                    let at = self.frame.map_page(map.kind, end, device.pages) + first as u64;
-                    task.start(device.disk, IoKind::Read, at, sheets);
-                    if task.failures().await != 0 {
-                        map.unsaved_pages.with(|unsaved| {
-                            (first..first + sheets.len()).for_each(|page| unsaved.insert(page))
-                        });
-                        continue;
-                    }
-                    for ((page, &sheet), versions) in
-                        (first..).zip(sheets).zip(versions.chunks_mut(PAGE_SECTORS))
-                    {
-                        map.merge(&self.host, page, sheet, versions, copies == 0);
-                    }
-                    copies += 1;
-                }
-            }
-            ensure!(copies > 0, Io, "no member can read the array's maps");
-            highest = versions.iter().copied().fold(highest, u64::max);
-        }
-        Ok(highest)
     }
 }

@@ -4,7 +4,7 @@ use super::intent::Intent;
 use super::{Array, Outcome};
 use crate::assemble::Seated;
 use crate::bits::{bit, ones};
-use crate::format::{Consistency, End, JobEnd, JobKind, Role, Roster, Seat, SeatState};
+use crate::format::{Consistency, End, JobEnd, JobKind, Mark, Role, Roster, Seat, SeatState};
 use crate::host::{DiskId, DiskMask, Host, IoFailed, Level, MAX_DISKS, PAGE_BYTES, PAGE_SECTORS};
 use crate::layout::Layouts;
 use crate::list::List;
@@ -28,7 +28,11 @@ pub struct Device {
     pub older_end: End,
     /// Whether it was already outdated when the array started.
     pub stale: bool,
+    /// The size that it had when its back area was last written.
+    pub back_pages: u64,
     pub read_errors: u32,
+    /// Stripes in which it was wrong and has been put right.
+    pub corrected: u32,
     recent_errors: u32,
     halved_ms: u64,
 }
@@ -43,10 +47,16 @@ impl Device {
             write_bytes: if small_writes { 512 } else { PAGE_BYTES },
             older_end: seated.older_end,
             stale: false,
+            back_pages: seated.back_pages.unwrap_or(info.sectors / PAGE_SECTORS),
             read_errors: 0,
+            corrected: 0,
             recent_errors: 0,
             halved_ms: host.now_ms(),
         }
+    }
+
+    pub fn with_older_end(self, older_end: End) -> Self {
+        Self { older_end, ..self }
     }
 }
 
@@ -63,6 +73,18 @@ pub struct Access {
     pub failed: bool,
     /// Whether parity in the intent map's regions may be wrong.
     pub distrust: bool,
+    /// The same, even if the administrator has accepted that.
+    pub is_resync_due: bool,
+    /// The roles of the active members in each set of the roster's [`Trust`](crate::format::Trust).
+    pub unverified_roles: u64,
+    pub overwritten_roles: u64,
+    pub rebuilt_roles: u64,
+    /// Whether the scrub under way checks every unverified member, in the order of the stripes.
+    pub is_checking: bool,
+    /// The roles that explain all that the last scrub left wrong.
+    pub suspect_roles: u64,
+    /// Roles that this copy reads from their filling member.
+    pub borrowed_roles: u64,
 }
 
 impl Access {
@@ -75,12 +97,31 @@ impl Access {
         written_disks: 0,
         failed: false,
         distrust: false,
+        is_resync_due: false,
+        unverified_roles: 0,
+        overwritten_roles: 0,
+        rebuilt_roles: 0,
+        is_checking: false,
+        suspect_roles: 0,
+        borrowed_roles: 0,
     };
 
     /// The device that `role` is read from.
     #[inline]
     pub fn reader(&self, role: Role) -> Option<DiskId> {
-        self.active.get(usize::from(role)).copied().filter(|&disk| disk != NO_DISK)
+        let disks = if self.borrowed_roles & bit(role) == 0 { &self.active } else { &self.filling };
+        disks.get(usize::from(role)).copied().filter(|&disk| disk != NO_DISK)
+    }
+
+    /// Reads those of `roles` that have a filling member from that.
+    #[inline]
+    pub fn borrow_roles(&mut self, roles: u64) {
+        let has_one = |&role: &usize| self.filling.get(role).is_some_and(|&disk| disk != NO_DISK);
+        self.borrowed_roles = ones(roles).filter(has_one).fold(0, |roles, role| roles | bit(role));
+    }
+
+    pub fn filling_disks(&self) -> DiskMask {
+        self.filling.iter().fold(0, |disks, &disk| disks | bit(disk))
     }
 
     /// The devices that `role` is written to.
@@ -98,8 +139,12 @@ pub struct Hints {
     logging: Word,
     /// 1 while writes that ended need a flush of the members, or a commit, to be durable.
     volatile: Word,
-    pub readable_disks: Word,
-    pub lost_ranges: Word,
+    /// The members that may read straight into a request.
+    pub direct_disks: Word,
+    /// 1 once the array has failed.
+    pub failed: Word,
+    /// How many ranges of the list of damage bear on I/O.
+    pub marks: Word,
     /// 1 while a role has no active member.
     pub degraded: Word,
 }
@@ -110,8 +155,9 @@ impl Hints {
             version: Word::new(0),
             logging: Word::new(0),
             volatile: Word::new(0),
-            readable_disks: Word::new(0),
-            lost_ranges: Word::new(0),
+            direct_disks: Word::new(0),
+            failed: Word::new(1),
+            marks: Word::new(0),
             degraded: Word::new(0),
         }
     }
@@ -150,6 +196,12 @@ pub struct Members {
     pub recovering: bool,
     /// Why the jobs cannot go on.
     pub stuck: Option<&'static str>,
+    /// What the step under way has run into, if that may pass.
+    pub setback: Option<&'static str>,
+    /// Whether the machine is going to sleep.
+    pub is_frozen: bool,
+    /// Whether a member has a seat while writes that did not know it are not yet in the changed map.
+    pub is_joining: bool,
 }
 
 impl Members {
@@ -165,6 +217,11 @@ impl Members {
         self.present()
             .filter(|(_, seat, _)| test(seat))
             .fold(0, |mask, (_, _, device)| mask | bit(device.disk))
+    }
+
+    pub fn disks_of(&self, seats: u64) -> DiskMask {
+        let picked = self.present().filter(|&(number, ..)| seats & bit(number) != 0);
+        picked.fold(0, |disks, (.., device)| disks | bit(device.disk))
     }
 
     pub fn held_disks(&self) -> DiskMask {
@@ -191,6 +248,23 @@ impl Members {
         if let Some(tally) = &mut self.roster.last_scrub {
             tally.suspects &= !seats;
         }
+        self.roster.trust.forget(seats);
+    }
+
+    /// The roles of the active members among `seats`.
+    pub fn active_roles(&self, seats: u64) -> u64 {
+        let active =
+            ones(seats & self.active_seats()).filter_map(|at| (*self.roster.seats.get(at)?)?.role);
+        active.fold(0, |roles, role| roles | bit(role))
+    }
+
+    pub fn active_seats(&self) -> u64 {
+        self.roster.seats_where(|seat| seat.state == SeatState::Active)
+    }
+
+    /// Whether a member was overwritten, and no parity is left to check it with.
+    pub fn is_uncheckable(&self) -> bool {
+        self.access.overwritten_roles != 0 && self.margin(self.access.readable_roles) == Some(0)
     }
 
     pub fn roles(&self) -> u64 {
@@ -223,7 +297,10 @@ impl Members {
     pub fn can_do_without(&self, disk: DiskId) -> bool {
         let active = self.find(disk).filter(|(_, seat, _)| seat.state == SeatState::Active);
         active.and_then(|(_, seat, _)| seat.role).is_none_or(|role| {
-            !self.access.distrust && self.margin(self.access.readable_roles & !bit(role)).is_some()
+            // An overwritten member needs a parity to check it with.
+            let needed = usize::from(self.access.overwritten_roles & !bit(role) != 0);
+            !self.access.distrust
+                && self.margin(self.access.readable_roles & !bit(role)) >= Some(needed)
         })
     }
 
@@ -243,8 +320,9 @@ impl Members {
     /// Derives everything that follows from the roster.
     pub fn refresh(&mut self, hints: &Hints) {
         let mut access = Access { version: self.access.version + 1, ..Access::NONE };
-        let mut readable_disks = 0;
-        for (_, seat, device) in self.present().filter(|(_, seat, _)| seat.state.is_written()) {
+        let (mut direct_disks, trust) = (0, self.roster.trust);
+        for (number, seat, device) in self.present().filter(|(_, seat, _)| seat.state.is_written())
+        {
             let active = seat.state == SeatState::Active;
             let disks = if active { &mut access.active } else { &mut access.filling };
             let Some((role, disk)) =
@@ -257,19 +335,30 @@ impl Members {
             access.written_disks |= bit(device.disk);
             if active {
                 access.readable_roles |= bit(role);
-                readable_disks |= bit(device.disk);
+                direct_disks |=
+                    if trust.unverified & bit(number) == 0 { bit(device.disk) } else { 0 };
             }
         }
         access.failed = self.access.failed || self.margin(access.readable_roles).is_none();
         access.distrust = self.roster.resync && !self.roster.forced;
+        access.is_resync_due = self.roster.resync;
+        access.unverified_roles = self.active_roles(trust.unverified);
+        access.overwritten_roles = self.active_roles(trust.overwritten);
+        access.rebuilt_roles = self.active_roles(trust.rebuilt);
+        access.is_checking = self.roster.scrub.is_some_and(|scrub| scrub.repair)
+            && self.active_roles(trust.unverified & !trust.checked) == 0;
+        let explained =
+            self.roster.last_scrub.filter(|last| last.outstanding() > 0 && last.unexplained == 0);
+        access.suspect_roles = explained.map_or(0, |last| self.active_roles(last.suspects));
         self.access = access;
         self.roster.unlogged &= self.recovering || self.wants_unlogged();
 
         let steady = self.is_recorded() && !self.roster.unlogged && !access.failed;
         hints.logging.set((steady && self.roster.dirty).into());
         hints.volatile.set((!steady).into());
-        hints.readable_disks.set(if access.failed { 0 } else { readable_disks });
-        hints.lost_ranges.set(self.roster.lost.list().len() as u64);
+        hints.direct_disks.set(if access.failed { 0 } else { direct_disks });
+        hints.failed.set(access.failed.into());
+        hints.marks.set((self.roster.lost.len() - self.roster.lost.count(Mark::Doubtful)) as u64);
         hints.degraded.set(self.is_degraded().into());
         hints.version.set(access.version);
     }
@@ -382,9 +471,25 @@ impl<H: Host> Array<H> {
         });
         if worn == Some(true) {
             self.evict_if(disk, "keeps failing reads", |members| {
-                members.is_whole() && members.can_do_without(disk)
+                // With damage on record, other members are failing too, and this one may be needed.
+                members.is_whole() && members.can_do_without(disk) && self.hints.marks.get() == 0
             });
         }
+    }
+
+    /// Counts a stripe in which `disk` was wrong and has been put right.
+    pub(super) fn count_correction(&self, disk: DiskId) {
+        self.members.with(|members| {
+            let device = members.devices.iter_mut().flatten().find(|device| device.disk == disk);
+            device
+                .into_iter()
+                .for_each(|device| device.corrected = device.corrected.saturating_add(1));
+        });
+    }
+
+    /// Says why the job's step is about to fail, which has it tried again later.
+    pub(super) fn hold_job(&self, why: &'static str) {
+        self.members.with(|members| members.setback = Some(why));
     }
 
     /// The device of `disk`, while it has a seat.

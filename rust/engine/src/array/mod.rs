@@ -8,6 +8,7 @@ mod bench;
 mod checkpoint;
 mod commands;
 mod commit;
+mod complete;
 mod fetch;
 mod gate;
 mod intent;
@@ -15,17 +16,25 @@ mod jobs;
 mod join;
 mod journal;
 mod lane;
+mod load;
 mod maps;
+mod marks;
 mod members;
+mod mend;
 mod open;
+mod overlay;
 mod puts;
 mod replay;
 mod report;
 mod reshape;
+mod salvage;
+mod scan;
+mod sleep;
 mod store;
 mod stragglers;
 mod stream;
 mod trim;
+mod verify;
 mod view;
 
 pub use api::{Leg, Pass, Route};
@@ -71,7 +80,7 @@ pub struct Array<H: Host> {
     pool: Pool,
     journal: journal::Journal,
     /// What a read-only array reads from the log instead of from its place.
-    overlay: replay::Overlay,
+    overlay: overlay::Overlay,
     trims: Monitor<trim::Trims<H>>,
 
     members: Monitor<members::Members>,
@@ -91,4 +100,6 @@ pub struct Array<H: Host> {
     crew: Monitor<jobs::Crew>,
     /// Counts users' requests, so that jobs can tell when to hold back.
     activity: Word,
+    /// The role, as a mask, that was last found wrong, which a search tries first.
+    last_suspect: Word,
 }

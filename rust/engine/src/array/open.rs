@@ -3,9 +3,11 @@
 use super::commit::{Body, Desk};
 use super::intent::Intent;
 use super::lane::Lane;
+use super::load::Loaded;
 use super::members::{self, Access, Device, Hints, Members};
+use super::replay::Dropped;
 use super::view::{self, Reserve, View};
-use super::{checkpoint, gate, jobs, journal, maps, replay, stream, trim, Array, MAX_LANES};
+use super::{checkpoint, gate, jobs, journal, maps, overlay, stream, trim, Array, MAX_LANES};
 use crate::assemble::{self, Survey};
 use crate::bits::{ones, Bits};
 use crate::control::Setup;
@@ -19,8 +21,6 @@ use crate::{ensure, error};
 use ecraid_base::Owned;
 use ecraid_base::{Lock, Word};
 
-/// Each run's sector versions start this far past any found, and so past any that were not.
-const VERSION_GAP: u64 = 1 << 20;
 /// There is one lane for so many pages of the pool.
 const LANE_PAGES: usize = 48;
 
@@ -54,9 +54,10 @@ impl<H: Host> Array<H> {
                 format_args!("{name} is stale and is not used until it is added again"),
             );
         }
-        let Survey { is_new, needs_repair, lost_members, .. } = *survey;
+        let Survey { is_new, needs_repair, lost_members, reinstated, .. } = *survey;
         let mut array = Self::build(host, survey, setup)?;
-        array.start(setup.force, is_new, needs_repair || !lost_members).await?;
+        let eager = needs_repair || !lost_members || reinstated != 0;
+        array.start(setup.force, is_new, eager, reinstated).await?;
         Ok(array)
     }
 
@@ -81,10 +82,19 @@ impl<H: Host> Array<H> {
             recorded: 0,
             recovering: true,
             stuck: None,
+            setback: None,
+            is_frozen: false,
+            is_joining: false,
         };
-        let (flushing, regions) = (Bits::new(regions)?, Bits::new(regions)?);
-        let desk =
-            Desk { body: Body::new(&shape)?, generation, floor, version: 0, flushing, regions };
+        let desk = Desk {
+            body: Body::new(&shape)?,
+            generation,
+            floor,
+            version: 0,
+            flushing: Bits::new(regions)?,
+            since_floor: Bits::new(regions)?,
+            regions: Bits::new(regions)?,
+        };
         let lanes = (view::pool_pages(setup.memory_bytes) / LANE_PAGES).clamp(2, MAX_LANES);
         let lanes = (0..lanes).map(|_| -> Result<_> { Ok(Lane::new(view.kit()?)?) });
         Ok(Owned::new(Self {
@@ -100,7 +110,7 @@ impl<H: Host> Array<H> {
             streams: stream::Streams::new()?,
             pool: Pool::new()?,
             journal: journal::Journal::new(&frame)?,
-            overlay: replay::Overlay::default(),
+            overlay: overlay::Overlay::default(),
             trims: trim::Trims::new()?,
             members: Monitor::new(members)?,
             hints: Hints::new(),
@@ -113,47 +123,111 @@ impl<H: Host> Array<H> {
             control: Turns::new(Reserve::default())?,
             crew: jobs::Crew::new()?,
             activity: Word::new(0),
+            last_suspect: Word::new(0),
             host,
         })?)
     }
 
     /// Unless `eager`, or there is something to recover or repair, nothing is written yet.
-    async fn start(&mut self, force: bool, is_new: bool, eager: bool) -> Result<()> {
+    async fn start(
+        &mut self,
+        force: bool,
+        is_new: bool,
+        eager: bool,
+        reinstated: u64,
+    ) -> Result<()> {
         let task = self.as_task(CALLER);
         self.provide_for(&self.view(), &mut *self.control.take(task).await)?;
         self.members.with(|members| members.refresh(&self.hints));
-        let maps_differ = if is_new {
-            self.wipe_ends(task).await.map(|()| false)?
-        } else {
-            self.load_maps(task).await?
-        };
+        // Noting a doubt marks the array as running, so this is asked first.
         let crashed = self.members.with(|members| members.roster.dirty);
-        let mut overlay = replay::Overlay::default();
+        let loaded = match is_new {
+            true => self.wipe_ends(task).await.map(|()| Loaded::default())?,
+            false => self.load_maps(task, force).await?,
+        };
+        self.judge_members(force)?;
+        let mut dropped = Dropped::default();
         if crashed {
-            overlay = self.find_work(task, force).await?;
+            dropped = self.find_work(force, loaded.lacks_checkpoint).await?;
         }
-        self.judge_parity(force)?;
+        self.check_reinstated(reinstated, force)?;
+        self.judge_parity(crashed, force)?;
         self.forget_unmoved();
         self.journal.start_at(self.progress.with(|progress| progress.log_tail));
         self.lift_fence();
         self.publish_roles();
         if self.read_only {
-            self.overlay = overlay;
             return Ok(());
         }
         if crashed {
-            self.recover(task, &overlay).await?;
+            let overlay = core::mem::take(&mut self.overlay);
+            self.recover(self.as_task(CALLER), &overlay, &dropped).await?;
         }
-        let log_key = self.host.random();
+        let (task, log_key) = (self.as_task(CALLER), self.host.random());
         self.members.with(|members| {
             members.recovering = false;
             members.roster.log_key = log_key;
             members.roster.unlogged = members.wants_unlogged();
             members.refresh(&self.hints);
         });
-        if eager || crashed || maps_differ {
+        if eager
+            || crashed
+            || loaded.needs_repair
+            || !self.members.with(|members| members.is_recorded())
+        {
             self.change(|_| ());
             self.checkpoint(task).await?;
+            self.complete_maps(task).await?;
+        }
+        Ok(())
+    }
+
+    /// Says which members are not trusted, and refuses those that nothing can check.
+    #[inline(never)]
+    fn judge_members(&self, force: bool) -> Result<()> {
+        let (unverified, overwritten, is_uncheckable) = self.members.with(|members| {
+            let disks = |seats| members.disks_of(seats & members.active_seats());
+            let trust = members.roster.trust;
+            (disks(trust.unverified), disks(trust.overwritten), members.is_uncheckable())
+        });
+        if let Some(disk) = ones(overwritten).next().filter(|_| is_uncheckable) {
+            let name = self.host.disk(disk as DiskId).name;
+            ensure!(
+                force,
+                Io,
+                "a member cannot be checked",
+                "the metadata of {name} was overwritten, so its data may be too, and no parity is left to tell; bring the missing members back, or force the start"
+            );
+            self.doubt_everything("an overwritten member is used unchecked")?;
+            self.change(|members| members.roster.trust.overwritten = 0);
+        }
+        for disk in ones(unverified) {
+            let name = self.host.disk(disk as DiskId).name;
+            self.host.log(
+                Level::Warning,
+                format_args!(
+                    "{name} had damaged metadata, so its data is checked against parity before use"
+                ),
+            );
+        }
+        Ok(())
+    }
+
+    /// Members that were taken back because nothing changed must not have missed logged writes.
+    #[inline(never)]
+    fn check_reinstated(&self, seats: u64, force: bool) -> Result<()> {
+        if seats != 0 && !self.overlay.is_empty() {
+            ensure!(
+                force,
+                Io,
+                "too many members are missing",
+                "those that left earlier lack only the last writes; force the start to use them all the same"
+            );
+            self.doubt_everything("members that missed the last writes are in use")?;
+        }
+        for disk in ones(self.members.with(|members| members.disks_of(seats))) {
+            let name = self.host.disk(disk as DiskId).name;
+            self.host.log(Level::Notice, format_args!("{name} is needed, and is in use again"));
         }
         Ok(())
     }
@@ -179,43 +253,6 @@ impl<H: Host> Array<H> {
         }
     }
 
-    /// Tells whether any copy needs repair.
-    async fn load_maps(&self, task: Task<'_, H>) -> Result<bool> {
-        let view = self.view();
-        let mut desk = self.desk.take(task).await;
-        let mut differ = false;
-        for map in self.maps.stored() {
-            desk.version = desk.version.max(self.load_map(task, map).await?);
-            differ |= map.has_unsaved();
-        }
-        for side in view.sides() {
-            desk.version = desk.version.max(self.load_map(task, &side.written).await?);
-            differ |= side.written.has_unsaved();
-        }
-        desk.version += VERSION_GAP;
-        self.adopt_checkpoint()?;
-        Ok(differ)
-    }
-
-    #[inline(never)]
-    fn adopt_checkpoint(&self) -> Result<()> {
-        let checkpoint = Checkpoint::decode(&self.maps.checkpoint.payload(0))?;
-        self.progress.with(|progress| *progress = checkpoint);
-        self.saved_progress.with(|progress| *progress = checkpoint);
-        Ok(())
-    }
-
-    async fn find_work(&self, task: Task<'_, H>, force: bool) -> Result<replay::Overlay> {
-        let found =
-            self.read_log(task, self.progress.with(|progress| progress.log_tail), force).await?;
-        self.progress.with(|progress| {
-            progress.log_tail = found.next_batch;
-            progress.reshape = progress.reshape.max(found.cursor);
-        });
-        self.mark_window_before(found.cursor);
-        Ok(found.overlay)
-    }
-
     /// An interrupted window may have left bits past the cursor, for data that the crash then lost.
     fn forget_unmoved(&self) {
         let (view, cursor) = (self.view(), self.progress.with(|progress| progress.reshape));
@@ -230,12 +267,13 @@ impl<H: Host> Array<H> {
     }
 
     /// After a crash in bitmap mode, the regions of the intent map need a resync from all members.
-    fn judge_parity(&self, force: bool) -> Result<()> {
+    fn judge_parity(&self, crashed: bool, force: bool) -> Result<()> {
         let marked = !self.maps.intent.is_empty();
         let (torn, unsafe_to_start) = self.members.with(|members| {
             let roster = &mut members.roster;
-            let torn = marked && roster.dirty && roster.unlogged;
+            let torn = marked && crashed && roster.unlogged;
             roster.resync |= torn;
+            roster.job_lost_data &= !torn;
             let degraded = members.is_degraded() && members.roster.resync;
             members.roster.forced |= degraded && force;
             members.refresh(&self.hints);
@@ -257,12 +295,18 @@ impl<H: Host> Array<H> {
     }
 
     /// Absent members are recorded first: they may lack a batch that the others replay.
-    async fn recover(&self, task: Task<'_, H>, overlay: &replay::Overlay) -> Result<()> {
+    async fn recover(
+        &self,
+        task: Task<'_, H>,
+        overlay: &overlay::Overlay,
+        dropped: &Dropped,
+    ) -> Result<()> {
         self.change(|_| ());
         self.record(task, &mut *self.desk.take(task).await).await?;
         self.replay(task, overlay).await?;
+        self.resync_dropped(task, dropped).await?;
         self.checkpoint(task).await?;
-        let kib = overlay.page_count() * 4;
+        let kib = overlay.pages().len() * 4;
         self.host.log(
             Level::Notice,
             format_args!("was not stopped cleanly; replayed {kib} KiB from the log"),

@@ -1,339 +1,263 @@
-//! Reads the log after a crash, and decides what of it counts.
+//! Decides what of the log counts after a crash, and writes that in place.
 //!
-//! | A batch that a member in use lacks | because its log | is |
-//! |---|---|---|
-//! | is the last | reads well | dropped: it never began in place |
-//! | is the last | fails reads | replayed, and the member evicted, if the array can spare it; else dropped, but only by force |
-//! | is an earlier one | was damaged | replayed, and the member evicted |
+//! A batch is complete if every member in use that should have a record of it has a whole one.
+//! Only the last batch can have been cut short. But a record that has rotted looks the same, and
+//! then the batch may have been acknowledged, so it is completed from parity wherever that can be.
+//!
+//! | An incomplete batch | Becomes |
+//! |---|---|
+//! | Not the last | Replayed. The members that lack it are evicted; if too many do, the start needs force |
+//! | The last, and the other members suffice | Completed, then replayed |
+//! | The last otherwise | Dropped. If it may have been acknowledged, its stripes are resynced and in doubt |
 
-use super::members::Members;
+use super::fetch::Goal;
+use super::overlay::{Overlay, Plane, Source};
+use super::scan::{Found, Scan};
 use super::{Array, Outcome};
-use crate::bits::{bit, ones};
+use crate::bits::bit;
 use crate::ensure;
 use crate::error::Result;
-use crate::format::{Entry, SeatState, Trailer};
-use crate::host::{DiskId, Host, IoKind, PageId, MAX_DISKS, PAGE_BYTES};
+use crate::host::{Host, IoFailed, IoKind, CALLER};
 use crate::list::{self, List};
-use crate::pages::{self, CHUNK_PAGES, SHEETS, ZERO};
+use crate::pages::{CHUNK_PAGES, SHEETS, ZERO};
+use crate::plan::Basis;
 use crate::sync::Task;
-use crate::wire::absurd;
 
-/// Stands for the place in the log of a page that becomes zeroes.
-const ZEROED: u32 = u32::MAX;
-/// Far more than the windows of a migration between two checkpoints can zero.
-const MAX_ZEROED_PAGES: u64 = 1 << 21;
-
-/// A page of a member, and where the log holds its content.
-#[derive(Clone, Copy)]
-struct Logged {
-    disk: DiskId,
-    row: u64,
-    batch: u64,
-    log_page: u32,
-}
-
-impl Logged {
-    /// Neighbouring rows sort together, yet any short stretch of the order spans the members.
-    fn key(disk: DiskId, row: u64) -> (u64, DiskId, u64) {
-        (row / 16, disk, row)
-    }
-}
-
-/// The newest logged content of each page that has any.
+/// The planes that a dropped batch may have begun to write.
 #[derive(Default)]
-pub struct Overlay(List<Logged>);
+pub struct Dropped(List<Plane>);
 
-impl Overlay {
-    #[inline]
-    pub fn is_empty(&self) -> bool {
-        self.0.is_empty()
-    }
-
-    pub fn page_count(&self) -> usize {
-        self.0.len()
-    }
-
-    fn find(&self, disk: DiskId, row: u64) -> Option<u32> {
-        let at = self
-            .0
-            .binary_search_by_key(&Logged::key(disk, row), |page| Logged::key(page.disk, page.row));
-        Some(self.0.get(at.ok()?)?.log_page)
-    }
-}
-
-/// What the logs of the members in use hold from the tail on.
-#[derive(Default)]
-struct Scan {
-    pages: List<Logged>,
-    /// Each trailer, its seat, and whether the data before it is whole.
-    records: List<(Trailer, usize, bool)>,
-    /// Seats whose log could not be read in full.
-    unreadable: u64,
-    zeroed_pages: u64,
-}
-
-/// What the log holds for replay.
-pub struct Recovered {
-    pub overlay: Overlay,
-    /// The batch after the last that was found.
-    pub next_batch: u64,
-    /// The furthest migration cursor in a batch that counts.
-    pub cursor: u32,
+/// The last batch, when members lack it.
+pub struct Incomplete<'a> {
+    pub records: &'a [Found],
+    /// Their seats.
+    pub lacking: u64,
+    /// Whether anything suggests that it was once complete.
+    pub may_have_ended: bool,
 }
 
 impl<H: Host> Array<H> {
-    /// Finds the batches from `tail` on, and evicts members whose log is damaged.
-    pub(super) async fn read_log(
-        &self,
-        task: Task<'_, H>,
-        tail: u64,
-        force: bool,
-    ) -> Result<Recovered> {
-        let mut scan = Scan::default();
-        for disk in ones(self.members.with(|members| members.access.written_disks)) {
-            self.scan_member(task, disk as DiskId, tail, &mut scan).await?;
+    /// Sets the overlay to what the log holds, and moves the tail and the reshape's cursor past it.
+    pub(super) async fn find_work(&mut self, force: bool, lacks_tail: bool) -> Result<Dropped> {
+        let tail = self.progress.with(|progress| progress.log_tail);
+        let mut scan = self.scan_logs(self.as_task(CALLER), tail).await?;
+        let next_batch = scan.records.last().map_or(tail, |last| last.trailer.batch + 1);
+        self.progress.with(|progress| progress.log_tail = next_batch);
+        if lacks_tail {
+            self.doubt_stripes("the log is not replayed")?;
+            return Ok(Dropped::default());
         }
-        list::sort_by_key(&mut scan.records, |(trailer, ..)| trailer.batch);
-        let next_batch = scan.records.last().map_or(tail, |(trailer, ..)| trailer.batch + 1);
-        let in_use =
-            self.members.with(|members| members.roster.seats_where(|seat| seat.state.is_written()));
-        let (mut damaged, mut end, mut cursor) = (0, next_batch, 0);
-        for records in scan.records.chunk_by(|first, second| first.0.batch == second.0.batch) {
-            let Some((trailer, ..)) = records.first() else { continue };
-            let holders = records
-                .iter()
-                .filter(|(.., whole)| *whole)
-                .fold(0, |mask, &(_, seat, _)| mask | bit(seat));
-            let lacking = trailer.seats & in_use & !holders & !damaged;
-            let may_be_whole = lacking & !scan.unreadable == 0;
-            let excused = may_be_whole && self.can_spare(damaged | lacking);
-            if trailer.batch + 1 == next_batch && lacking != 0 && !excused {
-                ensure!(
-                    force || !may_be_whole,
-                    Io,
-                    "the log fails reads on a member that cannot be spared",
-                    "try again, or force the start; the last writes' stripes may then be wrong"
-                );
-                end = trailer.batch;
-            } else {
-                (damaged, cursor) = (damaged | lacking, cursor.max(trailer.cursor));
+        self.judge_earlier_batches(&scan, tail, force)?;
+        let (mut end, mut dropped) = (next_batch, Dropped::default());
+        if let Some(last) = self.incomplete_batch(self.as_task(CALLER), &scan).await {
+            let is_completed = self.complete_batch(&scan, &last).await?;
+            if is_completed && self.read_only {
+                self.follow_cursor(&scan, end);
+                return Ok(dropped);
+            }
+            if is_completed {
+                scan = self.scan_logs(self.as_task(CALLER), tail).await?;
+                // A member may have begun to fail between the two readings.
+                self.judge_earlier_batches(&scan, tail, force)?;
             }
         }
-        if self.can_spare(damaged) {
-            let disks = self.members.with(|members| disks_of(members, damaged));
-            self.evict(disks, "has a damaged log");
-        } else {
-            ensure!(
-                force,
-                Io,
-                "the log is damaged on too many members",
-                "force the start to replay what is left of it"
-            );
+        if let Some(last) = self.incomplete_batch(self.as_task(CALLER), &scan).await {
+            end = last.records.first().map_or(end, |record| record.trailer.batch);
+            self.follow_cursor(&scan, end);
+            dropped = self.drop_batch(self.as_task(CALLER), &scan, &last).await?;
+        } else if !self.can_spare(scan.unreadable) {
+            self.doubt_stripes("an unreadable part of the log may hold the last writes")?;
         }
-        let in_use = self.members.with(|members| members.access.written_disks);
-        Ok(Recovered { overlay: newest(scan.pages, end, in_use), next_batch, cursor })
+        self.follow_cursor(&scan, end);
+        let disks = self.members.with(|members| members.access.written_disks);
+        self.overlay = Overlay::new(scan.pages, end, disks);
+        Ok(dropped)
+    }
+
+    /// Moves the reshape's cursor to where the batches before `end` leave it.
+    pub(super) fn follow_cursor(&self, scan: &Scan, end: u64) {
+        let counted = scan.records.iter().filter(|record| record.trailer.batch < end);
+        let cursor = counted.map(|record| record.trailer.cursor).max().unwrap_or(0);
+        self.progress.with(|progress| progress.reshape = progress.reshape.max(cursor));
+        self.mark_window_before(cursor);
+    }
+
+    /// The seats in use that should have a whole one among `records`, and do not.
+    fn lacking_seats(&self, records: &[Found]) -> u64 {
+        let in_use =
+            self.members.with(|members| members.roster.seats_where(|seat| seat.state.is_written()));
+        let holders = records.iter().filter(|record| record.is_whole);
+        let holders = holders.fold(0, |seats, record| seats | bit(record.seat));
+        records.first().map_or(0, |record| record.trailer.seats & in_use & !holders)
+    }
+
+    /// Evicts the members that lack a batch before the last, or whose log mostly fails to read.
+    #[inline(never)]
+    fn judge_earlier_batches(&self, scan: &Scan, tail: u64, force: bool) -> Result<()> {
+        let lacking =
+            scan.batches().rev().skip(1).fold(0, |seats, batch| seats | self.lacking_seats(batch));
+        let numbers = scan.batches().filter_map(|batch| Some(batch.first()?.trailer.batch));
+        let has_gap = numbers.zip(tail..).any(|(number, expected)| number != expected);
+        if !has_gap && self.can_spare(lacking | scan.ruined) {
+            self.evict(
+                self.members.with(|members| members.disks_of(lacking | scan.ruined)),
+                "has a damaged log",
+            );
+            return Ok(());
+        }
+        ensure!(
+            force || scan.ruined == 0,
+            Io,
+            "the log fails reads on a member that cannot be spared",
+            "try again, or force the start; the last writes' stripes may then be wrong"
+        );
+        ensure!(
+            force,
+            Io,
+            "the log is damaged on too many members",
+            "force the start to replay what is left of it"
+        );
+        Ok(self.doubt_stripes("part of the log is lost")?)
+    }
+
+    /// Records that writes may be missing or torn anywhere, and has every stripe checked.
+    fn doubt_stripes(&self, why: &str) -> Outcome {
+        self.change(|members| members.roster.trust.doubt(members.active_seats(), false));
+        self.doubt_everything(why)
+    }
+
+    /// How many parities are left without the members in `seats`, unless too few members are.
+    pub(super) fn margin_without(&self, seats: u64) -> Option<usize> {
+        self.members.with(|members| members.margin(members.active_roles(!seats)))
     }
 
     fn can_spare(&self, seats: u64) -> bool {
-        self.members.with(|members| {
-            let kept = members.roster.members().filter(|&(number, seat)| {
-                seats & bit(number) == 0 && seat.state == SeatState::Active
+        self.margin_without(seats).is_some()
+    }
+
+    async fn incomplete_batch<'a>(
+        &self,
+        task: Task<'_, H>,
+        scan: &'a Scan,
+    ) -> Option<Incomplete<'a>> {
+        let records = scan.batches().next_back()?;
+        let lacking = Some(self.lacking_seats(records)).filter(|&seats| seats != 0)?;
+        let reached =
+            records.iter().fold(scan.unreadable, |seats, record| seats | bit(record.seat));
+        let mut may_have_ended = lacking & !reached == 0;
+        for record in records.iter().filter(|record| record.is_whole && record.trailer.pages > 0) {
+            // Writes in place begin only once the batch is complete.
+            let in_place = self.hash_data(task, scan.pages_of(record), true).await;
+            may_have_ended |= in_place == Some(record.trailer.data_hash);
+        }
+        Some(Incomplete { records, lacking, may_have_ended })
+    }
+
+    async fn drop_batch(
+        &self,
+        task: Task<'_, H>,
+        scan: &Scan,
+        last: &Incomplete<'_>,
+    ) -> Result<Dropped> {
+        if !last.may_have_ended {
+            return Ok(Dropped::default());
+        }
+        let why = "the last writes before the crash cannot be recovered from the log";
+        let known = last.records.iter().fold(0, |seats, record| seats | bit(record.seat));
+        let moves_data = last.records.iter().any(|record| record.trailer.cursor != 0);
+        if moves_data || !self.can_spare(last.lacking & !known) {
+            self.doubt_stripes(why)?;
+            return Ok(Dropped::default());
+        }
+        let planes = self.planes_of(scan, last.records)?;
+        for &(side, stripe, _) in planes.iter() {
+            self.record_doubt(self.borrow(task, stripe).await?.bench(side, stripe)?, why)?;
+        }
+        Ok(Dropped(planes))
+    }
+
+    /// The planes with data that `records`, of one batch, may change.
+    #[inline(never)]
+    pub(super) fn planes_of(&self, scan: &Scan, records: &[Found]) -> Result<List<Plane>> {
+        let (view, before) = (self.view(), self.progress.with(|progress| progress.reshape));
+        let after = records.iter().map(|record| record.trailer.cursor).fold(before, u32::max);
+        let mut planes = List::new();
+        for page in records.iter().flat_map(|record| scan.pages_of(record)) {
+            let found = view.live(after).find_map(|(side, stripes)| {
+                let stripe =
+                    side.layout.stripe_at(page.row).filter(|stripe| stripes.contains(stripe))?;
+                let plane =
+                    (page.row - side.layout.first_row(stripe)) as u32 % side.layout.element_pages;
+                side.is_written(stripe).then_some((side.layout.side(), stripe, plane))
             });
-            members
-                .margin(
-                    kept.filter_map(|(_, seat)| seat.role).fold(0, |roles, role| roles | bit(role)),
-                )
-                .is_some()
-        })
-    }
-
-    async fn scan_member(
-        &self,
-        task: Task<'_, H>,
-        disk: DiskId,
-        tail: u64,
-        scan: &mut Scan,
-    ) -> Result<()> {
-        let found =
-            self.members.with(|members| Some((members.find(disk)?.0, members.roster.log_key)));
-        let Some((seat, log_key)) = found else { return Ok(()) };
-        let mut sheet = list::filled(PAGE_BYTES, 0)?;
-        let mut trailers = List::new();
-        for first in (0..self.frame.log_pages).step_by(CHUNK_PAGES) {
-            let sheets = pages::first(&SHEETS, (self.frame.log_pages - first) as usize);
-            if !self.read_log_pages(task, disk, first, sheets).await {
-                scan.unreadable |= bit(seat);
-            }
-            for (log_page, &page) in (first..).zip(sheets) {
-                let mut mark = [0; 8];
-                self.host.load(page, 0, &mut mark);
-                if !Trailer::is_marked(&mark) {
-                    continue;
-                }
-                self.host.load(page, 0, &mut sheet);
-                let found = Trailer::decode(&sheet, Trailer::seed(log_key, seat, log_page));
-                if let Some((trailer, entries)) = found.filter(|(trailer, _)| trailer.batch >= tail)
-                {
-                    let start = scan.pages.len();
-                    self.list_pages(disk, &trailer, entries, log_page, scan)?;
-                    trailers.push((trailer, start..scan.pages.len()))?;
-                }
+            found.into_iter().try_for_each(|plane| planes.push(plane))?;
+        }
+        // A move within a window changes no parity, so only one member's record may show it.
+        if let Some(new) = &view.next {
+            let mut window = before..after.min(new.layout.stripes());
+            while let Some(stripe) = new.written.first_in(window.clone()) {
+                crate::ensure!(
+                    planes.len() < 1 << 20,
+                    Invalid,
+                    "metadata is damaged",
+                    "its log makes no sense"
+                );
+                (0..new.layout.element_pages)
+                    .try_for_each(|plane| planes.push((new.layout.side(), stripe, plane)))?;
+                window.start = stripe + 1;
             }
         }
-        for (trailer, listed) in trailers.iter() {
-            let pages = scan.pages.get_mut(listed.clone()).unwrap_or_default();
-            let hash = self.hash_logged(task, pages).await;
-            if hash.is_none() {
-                scan.unreadable |= bit(seat);
+        list::sort_by_key(&mut planes, |&plane| plane);
+        let mut last = None;
+        planes.retain(|&mut plane| last.replace(plane) != Some(plane));
+        Ok(planes)
+    }
+
+    /// Makes the parity of the dropped planes agree with whatever their data is.
+    pub(super) async fn resync_dropped(&self, task: Task<'_, H>, dropped: &Dropped) -> Outcome {
+        for &(side, stripe, plane) in dropped.0.iter() {
+            let mut loan = self.borrow(task, stripe).await?;
+            let bench = loan.bench(side, stripe)?;
+            bench.slots.planes = plane..plane + 1;
+            self.begin_planes(bench);
+            bench.wanted.clear();
+            bench.partial.clear();
+            // Data that had to be decoded may be wrong, and is left for a scrub to find.
+            bench.findings.is_inconsistent = true;
+            if self.fetch(task, bench, Goal::Write(Basis::Recompute)).await.is_ok() {
+                self.write_parity(task, bench).await;
             }
-            let whole = hash == Some(trailer.data_hash);
-            if !whole {
-                pages.iter_mut().for_each(|page| page.batch = u64::MAX);
-            }
-            scan.records.push((*trailer, seat, whole))?;
+            self.release(bench);
         }
         Ok(())
-    }
-
-    /// Pages that cannot be read become zeroes. Tells whether all could.
-    async fn read_log_pages(
-        &self,
-        task: Task<'_, H>,
-        disk: DiskId,
-        first: u32,
-        pages: &[PageId],
-    ) -> bool {
-        let at = u64::from(self.frame.area_pages) + u64::from(first);
-        task.start(disk, IoKind::Read, at, pages);
-        if task.failures().await == 0 {
-            return true;
-        }
-        let mut all = true;
-        for (at, page) in (at..).zip(pages) {
-            task.start(disk, IoKind::Read, at, core::slice::from_ref(page));
-            if task.failures().await != 0 {
-                self.host.xor(&[*page, 0]);
-                all = false;
-            }
-        }
-        all
-    }
-
-    fn list_pages(
-        &self,
-        disk: DiskId,
-        trailer: &Trailer,
-        entries: impl Iterator<Item = Entry>,
-        trailer_page: u32,
-        scan: &mut Scan,
-    ) -> Result<()> {
-        let rows = self.view().layouts.current.rows();
-        let zeroed_limit = MAX_ZEROED_PAGES.min(rows.saturating_mul(MAX_DISKS as u64));
-        let listed_limit = zeroed_limit as usize + MAX_DISKS * self.frame.log_pages as usize;
-        let mut next =
-            trailer_page.checked_sub(trailer.pages.into()).ok_or_else(|| absurd("log"))?;
-        for Entry { row, pages, zero } in entries {
-            scan.zeroed_pages += if zero { pages.into() } else { 0 };
-            if row + u64::from(pages) > rows
-                || scan.zeroed_pages > zeroed_limit
-                || scan.pages.len() > listed_limit
-            {
-                return Err(absurd("log"));
-            }
-            for row in row..row + u64::from(pages) {
-                scan.pages.push(Logged {
-                    disk,
-                    row,
-                    batch: trailer.batch,
-                    log_page: if zero { ZEROED } else { next },
-                })?;
-                next += u32::from(!zero);
-            }
-        }
-        Ok(())
-    }
-
-    /// The hash of one record's data, which lies in one piece, unless a read fails.
-    async fn hash_logged(&self, task: Task<'_, H>, pages: &[Logged]) -> Option<u64> {
-        let mut data = pages.iter().filter(|page| page.log_page != ZEROED);
-        let mut hash = 0u64;
-        while let Some(first) = data.clone().next() {
-            let sheets = pages::first(&SHEETS, data.clone().count());
-            self.read_log_pages(task, first.disk, first.log_page, sheets).await.then_some(())?;
-            for (&sheet, page) in sheets.iter().zip(&mut data) {
-                hash = hash.wrapping_add(self.host.hash(sheet, page.row));
-            }
-        }
-        Some(hash)
     }
 
     /// Writes the overlay in place, and evicts members that cannot do their part.
     pub(super) async fn replay(&self, task: Task<'_, H>, overlay: &Overlay) -> Outcome {
-        for chunk in overlay.0.chunks(CHUNK_PAGES) {
+        for chunk in overlay.pages().chunks(CHUNK_PAGES) {
             for kind in [IoKind::Read, IoKind::Write] {
                 let (in_use, failed) = self
                     .members
                     .with(|members| (members.access.written_disks, members.access.failed));
                 if failed {
-                    return Err(crate::host::IoFailed);
+                    return Err(IoFailed);
                 }
                 for (page, sheet) in
                     chunk.iter().zip(&SHEETS).filter(|(page, _)| in_use & bit(page.disk) != 0)
                 {
-                    let memory =
-                        core::slice::from_ref(if page.log_page == ZEROED { &ZERO } else { sheet });
-                    if kind == IoKind::Write {
-                        task.start(page.disk, kind, self.frame.data_page() + page.row, memory);
-                        self.mark_recent(page.row);
-                    } else if page.log_page != ZEROED {
-                        task.start(
-                            page.disk,
-                            kind,
-                            u64::from(self.frame.area_pages) + u64::from(page.log_page),
-                            memory,
-                        );
-                    }
+                    let place = self.frame.data_page() + page.row;
+                    let (at, memory) = match (kind, page.source) {
+                        (IoKind::Read, Source::Log(log_page)) => (self.log_page(log_page), sheet),
+                        (IoKind::Write, Source::Log(_)) => (place, sheet),
+                        (IoKind::Write, Source::Zeroes) => (place, &ZERO),
+                        _ => continue,
+                    };
+                    task.start(page.disk, kind, at, core::slice::from_ref(memory));
                 }
                 self.evict(task.failures().await, "failed in the log's replay");
             }
+            chunk.iter().for_each(|page| self.mark_recent(page.row));
         }
         Ok(())
     }
-
-    #[cold]
-    pub(super) fn start_read_through_log(
-        &self,
-        task: Task<'_, H>,
-        disk: DiskId,
-        row: u64,
-        pages: &[PageId],
-    ) {
-        for (row, page) in (row..).zip(pages) {
-            let at = match self.overlay.find(disk, row) {
-                None => self.frame.data_page() + row,
-                Some(ZEROED) => {
-                    self.host.xor(&[*page, 0]);
-                    continue;
-                }
-                Some(log_page) => u64::from(self.frame.area_pages) + u64::from(log_page),
-            };
-            task.start(disk, IoKind::Read, at, core::slice::from_ref(page));
-        }
-    }
-}
-
-fn disks_of(members: &Members, seats: u64) -> u64 {
-    let picked = members.present().filter(|&(number, ..)| seats & bit(number) != 0);
-    picked.fold(0, |disks, (.., device)| disks | bit(device.disk))
-}
-
-/// The last content that batches before `end` give each page of `disks`.
-fn newest(mut pages: List<Logged>, end: u64, disks: u64) -> Overlay {
-    pages.retain(|page| page.batch < end && disks & bit(page.disk) != 0);
-    list::sort_by_key(&mut pages, |page| {
-        (Logged::key(page.disk, page.row), core::cmp::Reverse(page.batch))
-    });
-    let mut before = None;
-    pages.retain(|page| before.replace((page.disk, page.row)) != Some((page.disk, page.row)));
-    Overlay(pages)
 }

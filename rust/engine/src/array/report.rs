@@ -7,17 +7,20 @@ use crate::code::Cell;
 use crate::control::{Health, MemberState, MemberStatus, Status};
 use crate::error;
 use crate::error::Result;
-use crate::format::{Role, SeatState};
+use crate::format::{Mark, Role, SeatState};
 use crate::host::{Host, MAX_DISKS, PAGE_BYTES};
 use crate::list::{self, List};
 use crate::text::{shown, Json, JsonList, Text};
 use core::fmt::Write;
+use core::ops::Range;
 
 impl<H: Host> Array<H> {
     /// A snapshot. Any thread may ask at any time, also after [`close`](Self::close).
     pub fn status(&self) -> Result<Status> {
         let shape = self.shape();
         let (layouts, layout) = (&shape.layouts, &shape.layouts.current);
+        // With room for those that are added meanwhile.
+        let ranges = self.members.with(|members| members.roster.lost.len()) + 64;
         let mut status = Status {
             id: self.id,
             name: self.name,
@@ -44,9 +47,13 @@ impl<H: Host> Array<H> {
             job: self.job_status(),
             last_job: None,
             last_scrub: None,
-            lost_sectors: List::with_capacity(self.hints.lost_ranges.get() as usize + 64)?,
+            lost_sectors: List::with_capacity(ranges)?,
+            doubtful_sectors: List::with_capacity(ranges)?,
+            mismatches: self.outstanding_mismatches(),
+            job_lost_data: false,
         };
         self.members.with(|members| describe(members, &mut status));
+        merge(&mut status.lost_sectors);
         for (disk, name) in status.members.iter_mut().filter_map(|member| member.device.as_mut()) {
             *name = self.host.disk(*disk).name;
         }
@@ -117,9 +124,13 @@ fn describe(members: &Members, status: &mut Status) {
     status.failures_left = margin.unwrap_or(0);
     (status.journalling, status.last_job, status.last_scrub) =
         (!roster.unlogged, roster.last_job, roster.last_scrub);
-    for lost in roster.lost.list() {
-        let _ = status.lost_sectors.push_within_capacity(lost.clone());
+    for lost in roster.lost.ranges(Mark::Lost).chain(roster.lost.ranges(Mark::Unreadable)) {
+        let _ = status.lost_sectors.push_within_capacity(lost);
     }
+    for doubtful in roster.lost.ranges(Mark::Doubtful) {
+        let _ = status.doubtful_sectors.push_within_capacity(doubtful);
+    }
+    status.job_lost_data = roster.job_lost_data && !status.lost_sectors.is_empty();
     let mut shown_roles = 0;
     for (number, seat, device) in members.present() {
         let state = match seat.state {
@@ -137,6 +148,8 @@ fn describe(members: &Members, status: &mut Status) {
             role: seat.role,
             read_errors: device.read_errors,
             suspect: roster.last_scrub.is_some_and(|tally| tally.suspects & bit(number) != 0),
+            unverified: seat.state.is_written() && roster.trust.unverified & bit(number) != 0,
+            corrected: device.corrected,
         });
     }
     for role in ones(members.roles() & !shown_roles).map(|role| Some(role as Role)) {
@@ -147,7 +160,24 @@ fn describe(members: &Members, status: &mut Status) {
             role,
             read_errors: 0,
             suspect: false,
+            unverified: false,
+            corrected: 0,
         };
         let _ = status.members.push_within_capacity(missing);
     }
+}
+
+/// Sorts `ranges`, and joins those that touch.
+fn merge(ranges: &mut List<Range<u64>>) {
+    list::sort_by_key(ranges, |range| range.start);
+    // Each range takes in the one before it if they touch, which leaves that empty.
+    let mut before: Option<&mut Range<u64>> = None;
+    for range in ranges.iter_mut() {
+        if let Some(before) = before.filter(|before| range.start <= before.end) {
+            *range = before.start..before.end.max(range.end);
+            before.end = before.start;
+        }
+        before = Some(range);
+    }
+    ranges.retain(|range| !range.is_empty());
 }

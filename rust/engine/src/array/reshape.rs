@@ -11,7 +11,7 @@ use crate::bits::{bit, ones};
 use crate::code::Code;
 use crate::control::{CodeChoice, Keyword, Reshape, Size, Strategy};
 use crate::error::Result;
-use crate::format::{JobEnd, JobKind, Role, Seat, SeatState, Shape};
+use crate::format::{role_pages, JobEnd, JobKind, Mark, Role, Seat, SeatState, Shape};
 use crate::host::{DiskId, DiskMask, Host, Level, PAGE_BYTES, PAGE_SECTORS};
 use crate::layout::{Layout, Layouts, Method};
 use crate::list::{self, List};
@@ -167,6 +167,7 @@ impl<H: Host> Array<H> {
             Proposal::Now(layout) => Layouts { current: layout, next: None },
             Proposal::Migrate(next) => Layouts { current: draft.old.clone(), next: Some(next) },
         };
+        self.check_undamaged(&layouts)?;
         let sectors = layouts.capacity_pages() * PAGE_SECTORS;
         let shorter = self.table_sectors <= sectors;
         ensure!(
@@ -198,6 +199,29 @@ impl<H: Host> Array<H> {
                 "reshape {}",
                 if migrates { "started" } else { "done: no data had to move" }
             ),
+        );
+        Ok(())
+    }
+
+    /// Refuses to move data over damage that is known, and that the move would make permanent.
+    fn check_undamaged(&self, layouts: &Layouts) -> Result<()> {
+        let Some(migration) = &layouts.next else { return Ok(()) };
+        let may_return = self.members.with(|members| {
+            members.roster.lost.count(Mark::Unreadable) + members.roster.lost.count(Mark::Excluded)
+        });
+        ensure!(
+            may_return == 0,
+            Busy,
+            "some data cannot be read",
+            "scrub the array to see whether it is back, or overwrite the lost ranges"
+        );
+        // A restripe checks all that it moves.
+        let mismatches = self.outstanding_mismatches();
+        ensure!(
+            mismatches == 0 || migration.method != Method::InPlace,
+            Busy,
+            "the last scrub left mismatches",
+            "{mismatches} stripes are wrong, and moving them would hide that; repair them first"
         );
         Ok(())
     }
@@ -304,8 +328,13 @@ impl Members {
         self.needs = members::needs(layouts);
         let roles = layouts.roles();
         self.dismiss(|seat| seat.role.is_some_and(|role| roles & bit(role) == 0));
-        // Cutting only the end off a range cannot overflow the list.
-        let _ = self.roster.lost.heal(&(layouts.capacity_pages() * PAGE_SECTORS..u64::MAX));
+        for mark in [Mark::Lost, Mark::Unreadable, Mark::Doubtful] {
+            self.roster.lost.unmark_all(mark, &(layouts.capacity_pages() * PAGE_SECTORS..u64::MAX));
+        }
+        for role in ones(!roles) {
+            self.roster.lost.unmark_all(Mark::Hole, &role_pages(role as Role, 0..u64::MAX));
+        }
+        self.roster.job_lost_data = false;
         if layouts.next.is_none() {
             self.roster.last_job = Some((JobKind::Reshape, JobEnd::Done));
         }

@@ -57,7 +57,8 @@ impl<H: Host> Array<H> {
                 let has_room = requests.len() < BATCH && stretches.len() < BATCH;
                 next = self.trims.with(|trims| has_room.then(|| trims.queue.pop())?);
             }
-            let trimmed = self.trim(task, &side, &stretches).await;
+            let unmaps = !requests.iter().any(Request::no_unmap);
+            let trimmed = self.trim(task, &side, &stretches, unmaps).await;
             self.trims.update(&self.host, |trims| trims.stripes = 0..0);
             stretches.truncate(0);
             while let Some(request) = requests.pop() {
@@ -72,7 +73,13 @@ impl<H: Host> Array<H> {
         }
     }
 
-    async fn trim(&self, task: Task<'_, H>, side: &Side, stretches: &[Range<u32>]) -> Outcome {
+    async fn trim(
+        &self,
+        task: Task<'_, H>,
+        side: &Side,
+        stretches: &[Range<u32>],
+        unmaps: bool,
+    ) -> Outcome {
         let Some(hull) =
             stretches.iter().cloned().reduce(|a, b| a.start.min(b.start)..a.end.max(b.end))
         else {
@@ -85,8 +92,11 @@ impl<H: Host> Array<H> {
             self.set_written(&side.written, stripe, false);
         }
         self.checkpoint(task).await?;
-        let disks = self.members.with(|members| members.access.written_disks);
         for stripes in stretches {
+            self.forget_marks(task, side, stripes.clone()).await?;
+        }
+        let disks = self.members.with(|members| members.access.written_disks);
+        for stripes in stretches.iter().filter(|_| unmaps) {
             let sector =
                 (self.frame.data_page() + side.layout.first_row(stripes.start)) * PAGE_SECTORS;
             let sectors = stripes.len() as u32 * side.layout.strip_pages() * PAGE_SECTORS as u32;

@@ -62,7 +62,7 @@ pub(super) fn found_new(host: &impl Host, disks: DiskMask, setup: &Setup) -> Res
         (0..).zip(ones(disks)).zip(roster.seats.iter_mut().zip(seated.iter_mut()))
     {
         *seat = Some(Seat::new(host.random(), Some(role), SeatState::Active));
-        *seated = Some(Seated { disk: disk as DiskId, older_end: End::Front });
+        *seated = Some(Seated { disk: disk as DiskId, older_end: End::Front, back_pages: None });
     }
     Ok(Owned::new(Survey {
         id: setup.id.unwrap_or_else(|| u128::from(host.random()) << 64 | u128::from(host.random())),
@@ -75,6 +75,8 @@ pub(super) fn found_new(host: &impl Host, disks: DiskMask, setup: &Setup) -> Res
         generation: 0,
         floor: 0,
         is_new: true,
+        in_step: 0,
+        reinstated: 0,
     })?)
 }
 

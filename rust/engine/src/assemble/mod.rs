@@ -3,13 +3,14 @@
 
 mod create;
 mod probe;
+mod reinstate;
 mod survey;
 
 pub use create::{plan_creation, MIN_MEMBER_BYTES};
 pub use probe::{probe, Found, Probe};
 pub use survey::{survey, Seated, Survey};
 
-pub(crate) use probe::probe_with;
+pub(crate) use probe::{is_overwritten, loaded_header, probe_with, Tampering};
 
 use crate::bits::ones;
 use crate::code::{Family, Order};

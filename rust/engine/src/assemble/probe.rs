@@ -1,7 +1,8 @@
 //! Reads the metadata at both ends of one device.
 
 use crate::error::{Cause, Result};
-use crate::format::{End, Frame, Header, HeaderError, Roster, Shape};
+use crate::format::{body_signature, Absence, End, Frame, Header, HeaderError};
+use crate::format::{Roster, SeatState, Shape};
 use crate::host::{DiskId, Host, IoKind, CALLER, PAGE_BYTES, PAGE_SECTORS, SECTOR_BYTES};
 use crate::list::{self, List};
 use crate::pages::{self, CHUNK_PAGES, SHEETS};
@@ -33,10 +34,48 @@ pub struct Found {
     pub good_ends: [bool; 2],
     /// The other end, which the next commit may overwrite first.
     pub(crate) older_end: End,
+    /// The generation that all of its content is known to have. That is the header's, except on a
+    /// copy of a running member, whose start was read before its end.
+    pub(crate) content_generation: u64,
+    /// The size that it had when its back area was last written.
+    pub(crate) back_pages: u64,
+    /// What became of the end that is not whole.
+    pub(crate) tampering: Tampering,
     body: List<u8>,
 }
 
+/// Signs that something other than the array has written to a member.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Tampering {
+    /// Nothing that a crash does not explain.
+    None,
+    /// A header or a body is gone, which a power cut may have done.
+    Possible,
+    /// Both are gone.
+    Certain,
+}
+
+/// What one end holds.
+struct Reading {
+    probe: Probe,
+    /// The size that its header gives the device, if that is valid.
+    disk_pages: Option<u64>,
+}
+
 impl Found {
+    /// Whether this is the member that left at `absence` of the array whose roster is `ours`: not
+    /// an older copy of it, and not one that has run apart since. A commit that never ended may
+    /// have raised its generation, but not its floor.
+    pub(crate) fn is_in_step(&self, absence: Absence, ours: &Roster) -> bool {
+        let has_evicted_ours = self.roster.members().any(|(_, theirs)| {
+            theirs.state == SeatState::Failed
+                && ours.find(theirs.member).is_some_and(|(_, seat)| seat.state == SeatState::Active)
+        });
+        self.content_generation >= absence.floor
+            && (self.header.generation < absence.left
+                || self.header.floor < absence.left && !has_evicted_ours)
+    }
+
     /// Reads and checks its shape.
     pub fn shape(&self) -> Result<Shape> {
         let shape = Shape::decode(&self.body)?;
@@ -61,21 +100,72 @@ pub(crate) async fn probe_with<H: Host>(task: Task<'_, H>, disk: DiskId) -> Resu
     if disk_pages == 0 {
         return Ok(Probe::Unreadable);
     }
-    let (front, written_pages) = read_end(task, disk, disk_pages, End::Front).await?;
-    let (back, _) = read_end(task, disk, disk_pages, End::Back).await?;
-    let old_pages = written_pages.filter(|pages| (1..disk_pages).contains(pages));
-    let Some(old_pages) = old_pages.filter(|_| matches!(back, Probe::Blank | Probe::Damaged))
-    else {
-        return Ok(weigh(front, back));
-    };
-    // The device has grown and left its back area behind, which may hold the newer copy.
-    let has_front = matches!(front, Probe::Member(_));
-    let mut probe = weigh(front, read_end(task, disk, old_pages, End::Back).await?.0);
-    if let Probe::Member(found) = &mut probe {
+    let front = read_end(task, disk, disk_pages, End::Front).await?;
+    let mut back = read_end(task, disk, disk_pages, End::Back).await?;
+    let old_pages = front.disk_pages.filter(|pages| (1..disk_pages).contains(pages));
+    let old_pages = old_pages.filter(|_| matches!(back.probe, Probe::Blank | Probe::Damaged));
+    if let Some(old_pages) = old_pages {
+        // The device has grown and left its back area behind, which may hold the newer copy.
+        back = read_end(task, disk, old_pages, End::Back).await?;
+    }
+    let has_front = matches!(front.probe, Probe::Member(_));
+    // A whole copy that the weighing passes over is another member's.
+    let lacks_header = [&front, &back].map(|copy| match copy.probe {
+        Probe::Unreadable => false,
+        Probe::Member(_) => true,
+        _ => copy.disk_pages.is_none(),
+    });
+    let mut probe = weigh(front.probe, back.probe);
+    let Probe::Member(found) = &mut probe else { return Ok(probe) };
+    found.back_pages = old_pages.unwrap_or(disk_pages);
+    for ((end, lacks_header), is_whole) in
+        End::BOTH.into_iter().zip(lacks_header).zip(found.good_ends)
+    {
+        // The first commit writes one end before the other, and so does the move of a back area.
+        let is_expected = found.header.floor == 0 || end == End::Back && old_pages.is_some();
+        if !is_whole && !is_expected {
+            found.tampering = look_for_tampering(task, disk, found, end, lacks_header).await;
+        }
+    }
+    if old_pages.is_some() {
         found.good_ends = [has_front, false];
         found.older_end = if has_front { End::Back } else { End::Front };
     }
     Ok(probe)
+}
+
+async fn look_for_tampering<H: Host>(
+    task: Task<'_, H>,
+    disk: DiskId,
+    found: &Found,
+    end: End,
+    lacks_header: bool,
+) -> Tampering {
+    let at = end.body_page(found.back_pages, found.header.area_pages);
+    match (lacks_header, is_overwritten(task, disk, at, &found.body).await) {
+        (true, true) => Tampering::Certain,
+        (false, true) => Tampering::Possible,
+        // While an array runs, headers are written all the time, and a cut may garble one.
+        (true, false) if !found.roster.dirty => Tampering::Possible,
+        (_, false) => Tampering::None,
+    }
+}
+
+/// Whether page `at` of `disk` can be read, and starts no body of the array that `body` is of.
+pub(crate) async fn is_overwritten<H: Host>(
+    task: Task<'_, H>,
+    disk: DiskId,
+    at: u64,
+    body: &[u8],
+) -> bool {
+    let fits = at < task.host.disk(disk).sectors / PAGE_SECTORS;
+    fits && task.read(disk, at, pages::first(&SHEETS, 1)).await
+        && !has_signature(task.host, body_signature(body))
+}
+
+#[inline(never)]
+fn has_signature(host: &impl Host, signature: &[u8]) -> bool {
+    body_signature(&loaded_sector(host)) == signature
 }
 
 fn weigh(front: Probe, back: Probe) -> Probe {
@@ -84,7 +174,18 @@ fn weigh(front: Probe, back: Probe) -> Probe {
         (Probe::Member(front), Probe::Member(back)) => {
             let (first, second) = (front.header, back.header);
             let alike = (first.array, first.member) == (second.array, second.member);
-            let newer = if alike && second.generation > first.generation { back } else { front };
+            let mut newer =
+                if alike && second.generation > first.generation { back } else { front };
+            // The floor rises only once both ends of an active member have reached it.
+            let older = first.generation.min(second.generation);
+            let seat = newer.roster.find(first.member).map(|(_, seat)| seat.state);
+            if alike
+                && first.disk_pages == second.disk_pages
+                && seat == Some(SeatState::Active)
+                && older < newer.header.floor
+            {
+                newer.content_generation = older;
+            }
             Probe::Member(Found { good_ends: [true, alike], ..newer })
         }
         (Probe::Member(found), _) | (_, Probe::Member(found)) => Probe::Member(found),
@@ -94,25 +195,25 @@ fn weigh(front: Probe, back: Probe) -> Probe {
     }
 }
 
-/// What `end` holds, and the size that its header gives the device.
 async fn read_end<H: Host>(
     task: Task<'_, H>,
     disk: DiskId,
     disk_pages: u64,
     end: End,
-) -> Result<(Probe, Option<u64>)> {
-    task.start(disk, IoKind::Read, end.header_page(disk_pages), pages::first(&SHEETS, 1));
-    if task.failures().await != 0 {
-        return Ok((Probe::Unreadable, None));
+) -> Result<Reading> {
+    let headless = |probe| Reading { probe, disk_pages: None };
+    if !task.read(disk, end.header_page(disk_pages), pages::first(&SHEETS, 1)).await {
+        return Ok(headless(Probe::Unreadable));
     }
     Ok(match loaded_header(task.host) {
-        Ok(header) if end == End::Back && header.disk_pages != disk_pages => (Probe::Blank, None),
-        Ok(header) => {
-            (read_body(task, disk, disk_pages, end, header).await?, Some(header.disk_pages))
-        }
-        Err(HeaderError::Blank) => (Probe::Blank, None),
-        Err(HeaderError::Damaged) => (Probe::Damaged, None),
-        Err(HeaderError::Newer(version)) => (Probe::Newer(version), None),
+        Ok(header) if end == End::Back && header.disk_pages != disk_pages => headless(Probe::Blank),
+        Ok(header) => Reading {
+            probe: read_body(task, disk, disk_pages, end, header).await?,
+            disk_pages: Some(header.disk_pages),
+        },
+        Err(HeaderError::Blank) => headless(Probe::Blank),
+        Err(HeaderError::Damaged) => headless(Probe::Damaged),
+        Err(HeaderError::Newer(version)) => headless(Probe::Newer(version)),
     })
 }
 
@@ -145,17 +246,29 @@ async fn read_body<H: Host>(
     }
     let good_ends = End::BOTH.map(|each| each == end);
     match Roster::decode(&body) {
-        Ok(roster) => {
-            Ok(Probe::Member(Found { header, roster, good_ends, older_end: end.other(), body }))
-        }
+        Ok(roster) => Ok(Probe::Member(Found {
+            header,
+            roster,
+            good_ends,
+            older_end: end.other(),
+            content_generation: header.generation,
+            back_pages: disk_pages,
+            tampering: Tampering::None,
+            body,
+        })),
         Err(error) if error.cause == Cause::NoMemory => Err(error),
         Err(_) => Ok(Probe::Damaged),
     }
 }
 
-fn loaded_header(host: &impl Host) -> core::result::Result<Header, HeaderError> {
+/// The header in the first of [`SHEETS`].
+pub(crate) fn loaded_header(host: &impl Host) -> core::result::Result<Header, HeaderError> {
+    Header::decode(&loaded_sector(host))
+}
+
+fn loaded_sector(host: &impl Host) -> [u8; SECTOR_BYTES] {
     let [page, ..] = SHEETS;
     let mut sector = [0; SECTOR_BYTES];
     host.load(page, 0, &mut sector);
-    Header::decode(&sector)
+    sector
 }

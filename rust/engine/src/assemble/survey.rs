@@ -1,10 +1,10 @@
 //! Decides, from what all devices say, which metadata is true and who sits where.
 
-use super::probe::{probe, Found, Probe};
+use super::probe::{probe, Found, Probe, Tampering};
 use crate::bits::{bit, ones};
 use crate::control::Setup;
 use crate::error::{Error, Result};
-use crate::format::{End, Roster, Seat, SeatState, Shape, FORMAT_VERSION};
+use crate::format::{End, Header, Roster, Seat, SeatState, Shape, FORMAT_VERSION};
 use crate::host::{DiskId, DiskMask, Host, MAX_DISKS};
 use crate::list::{self, List};
 use crate::text::shown;
@@ -19,6 +19,8 @@ pub struct Seated {
     pub disk: DiskId,
     /// The end that the next commit may overwrite first.
     pub(crate) older_end: End,
+    /// The size that it had when its back area was last written, if it has one.
+    pub(crate) back_pages: Option<u64>,
 }
 
 /// What the members of an array say together.
@@ -41,6 +43,10 @@ pub struct Survey {
     pub generation: u64,
     pub(crate) floor: u64,
     pub(crate) is_new: bool,
+    /// The seats that lack only what the changed map marks.
+    pub(crate) in_step: u64,
+    /// Those of them that are active again, since that is nothing and the array needs them.
+    pub(crate) reinstated: u64,
 }
 
 /// Reads `disks` and seats the members of the array that `setup` names, or that most belong to.
@@ -68,7 +74,30 @@ pub async fn survey<H: Host>(host: &H, disks: DiskMask, setup: &Setup) -> Result
             host.disk(disk).name
         ));
     }
-    judge(host, found, ignored, setup)
+    allow_for_progress(host, &mut found).await?;
+    let mut survey = judge(host, found, ignored, setup)?;
+    survey.reinstate(host).await?;
+    Ok(survey)
+}
+
+/// A running array raises its floor at each checkpoint, so while its table is reloaded the members
+/// that were read first seem outdated. A second look tells them from those that are.
+async fn allow_for_progress<H: Host>(host: &H, found: &mut Members) -> Result<()> {
+    for index in 0..found.len() {
+        let Some((disk, array)) = found.get(index).map(|(disk, one)| (*disk, one.header.array))
+        else {
+            continue;
+        };
+        let fellows = found.iter().filter(|(_, other)| other.header.array == array);
+        let floor = fellows.map(|(_, other)| other.header.floor).max().unwrap_or(0);
+        let behind = found.get_mut(index).filter(|(_, member)| member.content_generation < floor);
+        let Some((_, member)) = behind else { continue };
+        if matches!(probe(host, disk).await?, Probe::Member(again) if again.content_generation >= floor)
+        {
+            member.content_generation = floor;
+        }
+    }
+    Ok(())
 }
 
 fn newer_format(host: &impl Host, disk: DiskId, version: u32) -> Error {
@@ -96,7 +125,8 @@ fn judge(
     found.retain(|(_, member)| member.header.array == id);
     // Interrupted commits can raise one member's generation without limit, but not its floor.
     list::sort_by_key(&mut found, |(disk, member)| {
-        (core::cmp::Reverse((member.header.floor, member.header.generation)), *disk)
+        let Header { floor, generation, .. } = member.header;
+        (core::cmp::Reverse((floor, generation, member.content_generation)), *disk)
     });
     let (_, newest) = found.first().ok_or_else(no_metadata)?;
     if !setup.force {
@@ -113,13 +143,22 @@ fn judge(
         generation: found.iter().map(|(_, member)| member.header.generation).max().unwrap_or(0),
         floor: newest.header.floor,
         is_new: false,
+        in_step: 0,
+        reinstated: 0,
     };
     for (index, (disk, member)) in found.iter().enumerate() {
-        let same = |(_, other): &&(DiskId, Found)| other.header.member == member.header.member;
-        match found.iter().take(index).find(same) {
-            Some(original) => survey.ignore_clone(host, original, *disk, member)?,
-            None => survey.seat(host, *disk, member)?,
+        let claims = (0..).zip(found.iter());
+        let mut claims =
+            claims.filter(|(_, (_, other))| other.header.member == member.header.member);
+        let rank = |&(at, (_, other)): &(usize, &(DiskId, Found))| {
+            (other.content_generation, core::cmp::Reverse(at))
+        };
+        if claims.clone().max_by_key(rank).is_some_and(|(best, _)| best != index) {
+            survey.ignored.push((*disk, "it is a clone of a member"))?;
+            continue;
         }
+        let twin = claims.find(|(at, (_, other))| *at != index && survey.is_current(other));
+        survey.seat(host, *disk, member, twin.map(|(_, (twin, _))| *twin))?;
     }
     survey.fail_the_absent();
     let known =
@@ -211,6 +250,14 @@ impl Survey {
         Ok(())
     }
 
+    /// Whether either layout lacks more members than its code tolerates.
+    pub(super) fn lacks_members(&self) -> bool {
+        let active = self.roster.roles_where(|state| state == SeatState::Active);
+        self.shape.layouts.iter().any(|layout| {
+            (layout.placement.role_mask() & !active).count_ones() as usize > layout.code.tolerance()
+        })
+    }
+
     /// The members that are there but have missed writes.
     pub fn stale_disks(&self) -> DiskMask {
         let failed = ones(self.roster.seats_where(|seat| seat.state == SeatState::Failed));
@@ -219,38 +266,43 @@ impl Survey {
             .fold(0, |mask, seated| mask | bit(seated.disk))
     }
 
-    fn ignore_clone(
-        &mut self,
-        host: &impl Host,
-        (first, original): &(DiskId, Found),
-        disk: DiskId,
-        clone: &Found,
-    ) -> Result<()> {
-        // Copies of a stopped member are alike. Of a running one, either may have missed writes.
-        let decided = clone.header.generation < original.header.generation || !clone.roster.dirty;
-        ensure!(
-            decided,
-            Invalid,
-            "two devices are copies of one member",
-            "leave out the clone among{}",
-            names(host, bit(*first) | bit(disk))
-        );
-        Ok(self.ignored.push((disk, "it is a clone of a member"))?)
+    /// Whether `member` has all that the roster counts on it for.
+    fn is_current(&self, member: &Found) -> bool {
+        let Some((_, seat)) = self.roster.find(member.header.member) else { return false };
+        let floor = if seat.absence.is_dated() { seat.absence.floor } else { self.floor };
+        seat.state == SeatState::Spare || member.content_generation >= floor
     }
 
-    fn seat(&mut self, host: &impl Host, disk: DiskId, member: &Found) -> Result<()> {
-        let known = self.roster.find(member.header.member).map(|(number, _)| number);
-        let number = known.or_else(|| self.roster.seats.iter().rposition(Option::is_none));
+    /// `twin` is another device that could just as well be this member.
+    fn seat(
+        &mut self,
+        host: &impl Host,
+        disk: DiskId,
+        member: &Found,
+        twin: Option<DiskId>,
+    ) -> Result<()> {
+        let known = self.roster.find(member.header.member).map(|(number, seat)| (number, *seat));
+        let is_current = self.is_current(member);
+        let in_step = known.is_some_and(|(_, seat)| match seat.state {
+            SeatState::Failed => seat.may_catch_up && member.is_in_step(seat.absence, &self.roster),
+            state => state == SeatState::CatchingUp && is_current,
+        });
+        let free = || self.roster.seats.iter().rposition(Option::is_none);
+        let number = known.map(|(number, _)| number).or_else(free);
         let places =
             number.and_then(|at| self.roster.seats.get_mut(at).zip(self.seated.get_mut(at)));
-        let Some((seat, seated)) = places else {
+        let Some((number, (seat, seated))) = number.zip(places) else {
             return Ok(self.ignored.push((disk, "it is no longer a member"))?);
         };
-        *seated = Some(Seated { disk, older_end: member.older_end });
+        let back_pages = Some(member.back_pages);
+        *seated = Some(Seated { disk, older_end: member.older_end, back_pages });
         let seat = seat.get_or_insert(Seat::new(member.header.member, None, SeatState::Failed));
-        if seat.state.is_written() && member.header.generation < self.floor {
+        if seat.state.is_written() && !is_current {
             seat.fail();
             self.lost_members = true;
+        }
+        if in_step && twin.is_none() && member.tampering == Tampering::None {
+            self.in_step |= bit(number);
         }
         if seat.state == SeatState::Failed {
             return Ok(());
@@ -258,6 +310,16 @@ impl Survey {
         self.needs_repair |= member.good_ends != [true; 2];
         if seat.state == SeatState::Spare {
             return Ok(());
+        }
+        ensure!(
+            twin.is_none(),
+            Invalid,
+            "two devices are copies of one member",
+            "leave out the clone among{}",
+            names(host, bit(disk) | twin.map_or(0, bit))
+        );
+        if member.tampering != Tampering::None {
+            self.roster.trust.doubt(bit(number), member.tampering == Tampering::Certain);
         }
         self.shape.check_fits(&host.disk(disk))
     }

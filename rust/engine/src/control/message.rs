@@ -78,6 +78,8 @@ pub enum Message {
         /// Whether to correct what is found.
         repair: bool,
     },
+    /// `scrub repair recompute_parity`: also rewrites parity where no member explains a mismatch.
+    RecomputeParity,
     /// `cancel`: ends a scrub.
     Cancel,
     /// `reshape [add DEV]… [remove DEV]… [code CODE] [size SIZE|max] [strategy S] [force] [dry_run]`,
@@ -111,7 +113,10 @@ impl Message {
                 new: open(words.value(verb)?)?,
                 force: words.flag("force"),
             },
-            "scrub" => Self::Scrub { repair: words.flag("repair") },
+            "scrub" => match words.flag("repair") {
+                true if words.flag("recompute_parity") => Self::RecomputeParity,
+                repair => Self::Scrub { repair },
+            },
             "cancel" => Self::Cancel,
             "reshape" => Self::Reshape(Reshape::parse(&mut words, open)?),
             "pause" => Self::Pause,

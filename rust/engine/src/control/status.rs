@@ -54,6 +54,10 @@ pub struct MemberStatus {
     pub read_errors: u32,
     /// Whether the last scrub found it wrong.
     pub suspect: bool,
+    /// Whether its metadata was damaged, so that it is checked against parity before each use.
+    pub unverified: bool,
+    /// Stripes in which it was wrong and has been put right, since the array started.
+    pub corrected: u32,
 }
 
 /// The background job in a [`Status`].
@@ -122,8 +126,14 @@ pub struct Status {
     pub last_job: Option<(JobKind, JobEnd)>,
     /// What the last finished scrub found.
     pub last_scrub: Option<ScrubTally>,
-    /// Sectors that are beyond repair.
+    /// Sectors that are beyond repair, for now or for good.
     pub lost_sectors: List<Range<u64>>,
+    /// Sectors that can be read, but may be wrong in a way that no scrub can see.
+    pub doubtful_sectors: List<Range<u64>>,
+    /// Stripes that a scrub has found wrong, and that are not repaired.
+    pub mismatches: u64,
+    /// Whether the last job lost data that is still lost.
+    pub job_lost_data: bool,
 }
 
 impl Status {
@@ -169,9 +179,11 @@ impl Status {
                 .text("rebuild_reads", self.settings.rebuild_reads.word())
                 .raw("members", JsonList(self.members.iter().map(MemberStatus::json)))
                 .maybe("job", self.job.map(|job| job.json(self.settings.paused)))
-                .maybe("last_job", self.last_job.map(job_end_json))
+                .maybe("last_job", self.last_job.map(|job| job_end_json(job, self.job_lost_data)))
                 .maybe("last_scrub", self.last_scrub.map(|tally| self.scrub_json(tally)))
                 .raw("lost", JsonList(self.lost_sectors.iter().map(lost_json)))
+                .raw("in_doubt", JsonList(self.doubtful_sectors.iter().map(lost_json)))
+                .raw("mismatches", self.mismatches)
                 .end()
         })
     }
@@ -232,6 +244,8 @@ impl MemberStatus {
                 .text("state", self.state.word())
                 .maybe("role", self.role)
                 .raw("read_errors", self.read_errors)
+                .raw("unverified", self.unverified)
+                .raw("corrected", self.corrected)
                 .end()
         })
     }
@@ -251,11 +265,14 @@ impl JobStatus {
     }
 }
 
-fn job_end_json((kind, end): (JobKind, JobEnd)) -> impl Display {
+fn job_end_json((kind, end): (JobKind, JobEnd), lost_data: bool) -> impl Display {
     shown(move |out| {
-        let succeeded = end == JobEnd::Done;
-        let mut json = Json::new(out);
-        json.text("kind", kind.word()).raw("succeeded", succeeded).text("outcome", end.word()).end()
+        let outcome = if end == JobEnd::Done && lost_data { "data lost" } else { end.word() };
+        Json::new(out)
+            .text("kind", kind.word())
+            .raw("succeeded", end == JobEnd::Done && !lost_data)
+            .text("outcome", outcome)
+            .end()
     })
 }
 

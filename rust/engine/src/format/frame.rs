@@ -52,6 +52,15 @@ impl End {
         }
     }
 
+    /// The page of this end's spare header, at the inner edge of its area, where no partition
+    /// table reaches. Only a rescue reads it.
+    pub fn spare_header_page(self, disk_pages: u64, area_pages: u32) -> u64 {
+        match self {
+            Self::Front => u64::from(area_pages).saturating_sub(1),
+            Self::Back => self.first_page(disk_pages, area_pages),
+        }
+    }
+
     /// The first page of this end's body.
     pub fn body_page(self, disk_pages: u64, area_pages: u32) -> u64 {
         self.first_page(disk_pages, area_pages) + BODY_PAGE
@@ -97,6 +106,9 @@ pub struct Frame {
 impl Frame {
     /// The most pages in a metadata body.
     pub const MAX_BODY_PAGES: u64 = 256;
+
+    /// The length of the stored form.
+    pub(super) const BYTES: usize = 17;
 
     /// The frame for members of `disk_pages` and blocks of `block_bytes`.
     pub fn new(disk_pages: u64, block_bytes: u32) -> Self {

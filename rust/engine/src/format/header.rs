@@ -7,8 +7,10 @@ use ecraid_base::xxh64;
 /// The version of the format that this code writes, and the newest that it reads.
 pub const FORMAT_VERSION: u32 = 1;
 const MAGIC: &[u8; 8] = b"ECRAIDv\n";
-/// Features that a reader must know. None exists yet.
-const KNOWN_FEATURES: u32 = 0;
+/// The roster tells of damage in ways that the first release does not know.
+pub(super) const FEATURE_DAMAGE: u32 = 1;
+/// Features that a reader must know.
+const KNOWN_FEATURES: u32 = FEATURE_DAMAGE;
 const HASHED_BYTES: usize = SECTOR_BYTES - 8;
 
 /// Identifies a member, and vouches for the body that goes with it.
@@ -44,13 +46,18 @@ pub enum HeaderError {
 }
 
 impl Header {
-    /// The stored form.
+    /// The stored form, for a body that uses no feature.
     pub fn encode(&self) -> [u8; SECTOR_BYTES] {
+        self.encode_with(0)
+    }
+
+    /// The stored form, for a body with these [features](super::Roster::features).
+    pub fn encode_with(&self, features: u32) -> [u8; SECTOR_BYTES] {
         let mut sector = [0; SECTOR_BYTES];
         let mut out = Writer::new(&mut sector);
         out.bytes(MAGIC);
         out.u32(FORMAT_VERSION);
-        out.u32(KNOWN_FEATURES);
+        out.u32(features);
         out.u128(self.array);
         let fields = [self.member, self.generation, self.floor, self.disk_pages];
         fields.into_iter().for_each(|field| out.u64(field));

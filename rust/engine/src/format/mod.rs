@@ -6,16 +6,19 @@ mod lost;
 mod record;
 mod roster;
 mod sector;
+mod trust;
 
 pub use frame::{End, Frame, MapKind};
 pub use header::{Header, HeaderError, FORMAT_VERSION};
 pub use lost::LostRanges;
+pub(crate) use lost::{role_pages, Mark};
 pub use record::{Entry, Trailer, MAX_ENTRIES};
 pub use roster::{
     Absence, Consistency, JobEnd, JobKind, RebuildReads, Role, Roster, Scrub, ScrubTally, Seat,
     SeatState, Settings,
 };
 pub use sector::{Checkpoint, Payload, Seal, PAGE_BITS, PAGE_WORDS, SECTOR_WORDS};
+pub use trust::Trust;
 
 use crate::ensure;
 use crate::error::Result;
@@ -111,4 +114,11 @@ fn split_body(body: &[u8]) -> Result<(&[u8], &[u8])> {
     let shape_bytes = input.u32()? as usize;
     let shape = input.bytes(shape_bytes)?;
     Ok((shape, body.get(4 + shape_bytes..).unwrap_or_default()))
+}
+
+/// The bytes that every body of an array starts with, after their length: its name and its frame.
+/// A torn body still has them, and one that was overwritten does not.
+pub(crate) fn body_signature(body: &[u8]) -> &[u8] {
+    let name_bytes = body.get(4).map_or(0, |&bytes| usize::from(bytes));
+    body.get(4..5 + name_bytes + Frame::BYTES).unwrap_or_default()
 }

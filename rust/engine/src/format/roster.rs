@@ -1,6 +1,7 @@
 //! The part of the metadata that changes as the array runs: members, settings and jobs.
 
-use super::LostRanges;
+use super::header::FEATURE_DAMAGE;
+use super::{LostRanges, Trust};
 use crate::bits::bit;
 use crate::control::{keywords, Keyword};
 use crate::error::Result;
@@ -100,6 +101,15 @@ pub struct Absence {
     pub left: u64,
 }
 
+impl Absence {
+    /// That of a member that is in use, or whose failure is still to be recorded.
+    pub(crate) const UNDATED: Self = Self { floor: 0, left: 0 };
+
+    pub(crate) fn is_dated(self) -> bool {
+        self.left != 0
+    }
+}
+
 /// One member.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Seat {
@@ -109,7 +119,7 @@ pub struct Seat {
     pub role: Option<Role>,
     /// What it may be used for.
     pub state: SeatState,
-    /// When it failed.
+    /// When it failed. One that returns keeps this until its own metadata is current.
     pub absence: Absence,
     /// Whether the changed map holds all that it has missed since.
     pub may_catch_up: bool,
@@ -118,7 +128,7 @@ pub struct Seat {
 impl Seat {
     /// A member that has never failed.
     pub fn new(member: u64, role: Option<Role>, state: SeatState) -> Self {
-        Self { member, role, state, absence: Absence { floor: 0, left: 0 }, may_catch_up: false }
+        Self { member, role, state, absence: Absence::UNDATED, may_catch_up: false }
     }
 
     /// Takes the member out of use. The next commit fills in its absence.
@@ -185,6 +195,14 @@ pub struct Roster {
     pub last_job: Option<(JobKind, JobEnd)>,
     /// Sectors that are beyond repair.
     pub lost: LostRanges,
+    /// The members that parity has yet to vouch for.
+    pub trust: Trust,
+    /// Whether the checkpoint and the region maps were all written, so that each has a valid copy.
+    pub(crate) maps_exist: bool,
+    /// Whether the scrub under way also rewrites parity where no member explains a mismatch.
+    pub(crate) recomputes: bool,
+    /// Whether the running or the last job found data beyond repair.
+    pub(crate) job_lost_data: bool,
 }
 
 impl Roster {
@@ -206,7 +224,23 @@ impl Roster {
             last_scrub: None,
             last_job: None,
             lost: LostRanges::new()?,
+            trust: Trust::default(),
+            maps_exist: false,
+            recomputes: false,
+            job_lost_data: false,
         })
+    }
+
+    /// The feature bits that its headers must carry.
+    pub fn features(&self) -> u32 {
+        let is_plain = self.lost.len() == self.lost.list().len()
+            && self.trust == Trust::default()
+            && !self.recomputes;
+        if is_plain {
+            0
+        } else {
+            FEATURE_DAMAGE
+        }
     }
 
     /// The members, each with the number of its seat.
@@ -252,6 +286,8 @@ impl Roster {
         let flags =
             [self.dirty, self.unlogged, self.resync, self.forced, paused, scrubbing, repair];
         let flags = flags.into_iter().chain([scrubbed, self.last_job.is_some()]);
+        let has_trust = self.trust != Trust::default();
+        let flags = flags.chain([self.maps_exist, self.recomputes, self.job_lost_data, has_trust]);
         out.u32(flags.rev().fold(0, |word, flag| word << 1 | u32::from(flag)));
         out.u64(self.log_key);
         let (kind, end) = self.last_job.unwrap_or((JobKind::Resync, JobEnd::Done));
@@ -259,6 +295,9 @@ impl Roster {
         out.u64(throttle_bytes.unwrap_or(0));
         self.last_scrub.unwrap_or_default().encode(out);
         self.lost.encode(out);
+        if has_trust {
+            self.trust.encode(out);
+        }
     }
 
     /// Reads and checks the roster in a metadata body.
@@ -271,6 +310,8 @@ impl Roster {
         let flags = input.u32()?;
         let [dirty, unlogged, resync, forced, paused, scrubbing, repair, scrubbed, job_ended] =
             core::array::from_fn(|position| flags >> position & 1 != 0);
+        let [maps_exist, recomputes, job_lost_data, has_trust] =
+            core::array::from_fn(|position| flags >> (9 + position) & 1 != 0);
         let log_key = input.u64()?;
         let consistency = Consistency::from_number(input.u8()?)?;
         let rebuild_reads = RebuildReads::from_number(input.u8()?)?;
@@ -288,6 +329,10 @@ impl Roster {
             last_scrub: scrubbed.then_some(ScrubTally::decode(input)?),
             last_job: job_ended.then_some(last_job),
             lost: LostRanges::decode(input)?,
+            trust: if has_trust { Trust::decode(input)? } else { Trust::default() },
+            maps_exist,
+            recomputes,
+            job_lost_data,
         };
         roster.is_sound().then_some(roster).ok_or_else(|| absurd("list of members"))
     }
@@ -308,6 +353,11 @@ impl Roster {
 }
 
 impl ScrubTally {
+    /// The stripes that it found wrong and left so.
+    pub(crate) fn outstanding(&self) -> u64 {
+        self.mismatches.saturating_sub(self.repaired)
+    }
+
     pub(super) fn encode(&self, out: &mut Writer<'_>) {
         let fields = [self.mismatches, self.repaired, self.unexplained, self.suspects];
         fields.into_iter().for_each(|field| out.u64(field));

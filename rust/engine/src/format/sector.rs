@@ -1,7 +1,7 @@
 //! Sealed sectors, which hold the maps and the checkpoint.
 //!
 //! Each stands alone, with a version and a checksum, so a torn page does no harm. Of the copies at
-//! both ends of all members the highest version counts; one with no valid copy holds zeroes.
+//! both ends of all members the highest version counts. One that was never written holds zeroes.
 
 use super::{MapKind, ScrubTally};
 use crate::error::Result;
@@ -61,6 +61,12 @@ impl Seal {
             return (0, [0; SECTOR_WORDS]);
         }
         (version, core::array::from_fn(|_| input.u64().unwrap_or(0)))
+    }
+
+    /// Whether `sector` is zeroes or looks sealed for some map, as opposed to noise.
+    pub(crate) fn is_plausible(sector: &[u8; SECTOR_BYTES]) -> bool {
+        // Versions start at 1, and rise by about a million with each start.
+        sector.get(14..16) == Some(&[0; 2])
     }
 
     fn hash(self, number: usize, bytes: &[u8]) -> u64 {

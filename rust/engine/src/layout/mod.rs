@@ -208,6 +208,14 @@ impl Layout {
         slot * u64::from(self.slot_pages) + u64::from(stripe % self.band_stripes * self.strip_pages)
     }
 
+    /// The stripe that has `row`, if any does.
+    pub(crate) fn stripe_at(&self, row: u64) -> Option<u32> {
+        let slot_pages = u64::from(self.slot_pages);
+        let band = self.slots.band(u32::try_from(row / slot_pages).ok()?)?;
+        let within = (row % slot_pages) as u32 / self.strip_pages;
+        (within < self.band_stripes).then(|| band * self.band_stripes + within)
+    }
+
     /// The role and the row that hold page `plane` of `cell`.
     pub fn spot(&self, stripe: u32, cell: Cell, plane: u32) -> Option<(Role, u64)> {
         let (column, row) =

@@ -41,6 +41,14 @@ impl SlotMap {
         self.stretches.get(found).map_or(self.spare, |stretch| stretch.slot + (band - stretch.band))
     }
 
+    /// The band in `slot`, unless that is the spare.
+    pub(crate) fn band(&self, slot: u32) -> Option<u32> {
+        self.stretches.iter().find_map(|stretch| {
+            let within = slot.checked_sub(stretch.slot).filter(|&within| within < stretch.count)?;
+            Some(stretch.band + within)
+        })
+    }
+
     /// The map for larger members, which hold `bands` bands. No band moves.
     pub fn extended(&self, bands: u32) -> Result<Self> {
         let (old, added) = (self.bands(), bands.saturating_sub(self.bands()));

@@ -90,7 +90,8 @@ pub(super) fn traffic(
     }
 }
 
-/// Each written page is read, and bears its share of the new stripe that it goes to.
+/// Each written page is read with its share of the old parity, which checks it, and bears its share
+/// of the new stripe that it goes to.
 fn gathered(
     old: &Layout,
     migration: &Migration,
@@ -120,7 +121,11 @@ fn gathered(
         read = most.min(written_stripes * u64::from(old.stripe_data_pages()));
     }
     let share = shares.checked_div(hits).unwrap_or(share(data_cells(new).count()));
-    Traffic { read, written: read.saturating_mul(share) / SHARE_ONE }
+    let (cells, data) = (old.code.cells() as u64, data_cells(old).count().max(1) as u64);
+    Traffic {
+        read: read.saturating_mul(cells) / data,
+        written: read.saturating_mul(share) / SHARE_ONE,
+    }
 }
 
 fn in_place(

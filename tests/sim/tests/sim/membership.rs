@@ -71,9 +71,11 @@ fn clones_do_no_harm() {
     rig.open(rig.all);
     rig.machine.close();
     let of_stopped = clone_disk(&rig, 2);
-    rig.open(rig.all | bit(of_stopped));
-    assert_eq!(rig.machine.held_disks(), rig.all);
+    assert!(rig.refusal("force", rig.all | bit(of_stopped)).contains("copies of one member"));
+    rig.open(rig.all);
     rig.write(0..9000);
+    rig.restart(rig.all | bit(of_stopped));
+    assert_eq!(rig.machine.held_disks(), rig.all);
     for old in [of_running, of_stopped] {
         rig.restart(rig.all & !bit(2u8) | bit(old));
         assert_eq!(rig.state(old), Some(MemberState::Stale));
@@ -367,15 +369,18 @@ fn a_member_that_dies_under_the_resync_has_nothing_given_up() {
     let mut rig = Rig::new(1, DEFAULT_CODE, "consistency bitmap", 6, 8 * MIB).filled();
     rig.command("pause");
     rig.write(0..8);
+    let places = rig.places(0);
     rig.machine.crash();
+    // Where its parities agree, the resync goes on without the member.
+    rig.machine.world().disk(places[2].0).poke(places[2].1, garbage(1));
     rig.open(rig.all);
     rig.command("resume");
-    rig.machine.world().pull(0);
+    rig.machine.world().pull(places[0].0);
     rig.machine.run_until("the resync's end", |machine| machine.is_idle());
     assert!(rig.status().job.unwrap().blocked.is_some());
     assert!(rig.status().lost_sectors.is_empty());
     rig.machine.close();
-    rig.open_with("force", rig.all & !1).unwrap();
+    rig.open_with("force", rig.all & !bit(places[0].0)).unwrap();
     rig.check();
 }
 

@@ -94,7 +94,7 @@ fn a_second_failure_at_any_point_of_a_rebuild_loses_nothing() {
         rig.write(0..600);
         rig.command("fail d0");
         rig.command(&format!("add d{}", rig.new_disk()));
-        rig.steps(2 * seed);
+        rig.steps(4 * seed);
         assert!(seed < 119 || rig.status().job.is_none(), "the end of the rebuild is not reached");
         rig.machine.world().pull(victim);
         rig.write(100..200);

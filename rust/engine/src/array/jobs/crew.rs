@@ -1,8 +1,11 @@
 //! Workers take the stripes of a step in turn, so that reads, XOR and writes overlap.
 
-use super::super::{Array, Outcome, FIRST_WORKER, WORKERS};
+use super::super::{Array, Outcome};
+use super::rebuild::Reads;
+use super::restripe::Window;
+use super::scrub::Depth;
 use crate::format::ScrubTally;
-use crate::host::{DiskMask, Host, IoFailed, PageId};
+use crate::host::{DiskMask, Host, IoFailed};
 use crate::list::{List, NoMemory};
 use crate::sync::{Monitor, Task};
 
@@ -13,19 +16,13 @@ pub const STEP_STRIPES: usize = 256;
 #[derive(Clone, Copy)]
 pub enum Chore {
     Resync,
-    /// Fill the disks that the item names, if so told with the fewest reads.
-    Fill {
-        fewest: bool,
-    },
-    Scrub {
-        repair: bool,
-    },
-    /// Gather it from the old layout. Each worker has `pages` pages of those from `first_page` on.
-    Restripe {
-        first_page: PageId,
-        pages: u32,
-        workers: usize,
-    },
+    /// Fill the disks that the item names.
+    Fill(Reads),
+    Scrub(Depth),
+    /// Copy what the window needs of this stripe of the old layout.
+    Gather(Window),
+    /// Write this stripe of the new layout from the window.
+    Scatter(Window),
 }
 
 /// One stripe of a step.
@@ -50,28 +47,16 @@ pub struct Crew {
     ended: usize,
     failed: bool,
     result: Yield,
-    /// The role that a scrub last found wrong, which it tries first.
-    pub last_suspect: Option<u8>,
 }
 
 impl Crew {
     pub fn new() -> Result<Monitor<Self>, NoMemory> {
         let (items, result) = (List::with_capacity(STEP_STRIPES)?, Yield::default());
-        Monitor::new(Self {
-            chore: None,
-            items,
-            taken: 0,
-            ended: 0,
-            failed: false,
-            result,
-            last_suspect: None,
-        })
+        Monitor::new(Self { chore: None, items, taken: 0, ended: 0, failed: false, result })
     }
 
-    fn take(&mut self, worker: usize) -> Option<(Chore, Item)> {
-        let chore = self.chore?;
-        let workers = if let Chore::Restripe { workers, .. } = chore { workers } else { WORKERS };
-        let item = *self.items.get(self.taken).filter(|_| worker < workers)?;
+    fn take(&mut self) -> Option<(Chore, Item)> {
+        let (chore, item) = self.chore.zip(self.items.get(self.taken).copied())?;
         self.taken += 1;
         Some((chore, item))
     }
@@ -108,22 +93,10 @@ impl<H: Host> Array<H> {
     }
 
     pub(in super::super) async fn run_worker(&self, task: Task<'_, H>) {
-        let worker = usize::from(task.id - FIRST_WORKER);
         loop {
-            let (chore, item) = self.crew.until(task.id, |crew| crew.take(worker)).await;
+            let (chore, item) = self.crew.until(task.id, Crew::take).await;
             let mut result = Yield::default();
-            let outcome = match chore {
-                Chore::Restripe { first_page, pages, .. } => {
-                    self.restripe(
-                        task,
-                        item.stripe,
-                        first_page + worker as u32 * pages,
-                        &mut result,
-                    )
-                    .await
-                }
-                _ => self.work_on(task, chore, item, &mut result).await,
-            };
+            let outcome = self.work_on(task, chore, item, &mut result).await;
             let is_last = self.crew.with(|crew| {
                 crew.ended += 1;
                 crew.failed |= outcome.is_err();
@@ -147,29 +120,18 @@ impl<H: Host> Array<H> {
         let mut loan = self.borrow(task, item.stripe).await?;
         let bench = loan.bench(item.side, item.stripe)?;
         bench.traffic_pages = 0;
-        let mut found = ScrubTally::default();
-        for planes in bench.all_planes() {
-            if !bench.side.is_written(item.stripe) {
-                break;
+        let outcome = match chore {
+            Chore::Scatter(window) => self.scatter(task, bench, window).await,
+            _ if !bench.side.is_written(item.stripe) => Ok(()),
+            Chore::Gather(window) => self.gather(task, bench, window).await,
+            Chore::Fill(reads) => self.fill_stripe(task, bench, item.disks, reads).await,
+            Chore::Scrub(depth) => {
+                self.scrub_stripe(task, bench, depth).await.map(|tally| result.tally = tally)
             }
-            bench.slots.planes = planes;
-            let outcome = match chore {
-                Chore::Fill { fewest } => self.fill_planes(task, bench, item.disks, fewest).await,
-                Chore::Scrub { repair } => self.scrub_planes(task, bench, repair, &mut found).await,
-                _ => self.resync_planes(task, bench).await,
-            };
-            self.tidy(task, bench).await;
-            outcome?;
-        }
-        // A stripe counts once, however many of its planes are wrong.
-        let repaired = u64::from(found.mismatches > 0 && found.repaired == found.mismatches);
-        result.tally = ScrubTally {
-            mismatches: found.mismatches.min(1),
-            unexplained: found.unexplained.min(1),
-            repaired,
-            ..found
+            Chore::Resync => self.resync_stripe(task, bench).await,
         };
+        self.release(bench);
         result.traffic_pages = bench.traffic_pages;
-        Ok(())
+        outcome
     }
 }

@@ -3,12 +3,12 @@
 //! so the window is either all old or all new.
 
 use super::super::bench::Bench;
-use super::super::fetch::Goal;
 use super::super::gate::Fence;
 use super::super::members::Access;
 use super::super::puts::Puts;
 use super::super::view::{Reserve, Side, View};
 use super::super::{Array, Outcome};
+use crate::bits::bit;
 use crate::error::Result;
 use crate::host::{DiskMask, Host, IoFailed, PageId, Request, RequestKind, Ticket, Transfer};
 use crate::host::{PAGE_BYTES, PAGE_SECTORS, SECTOR_BYTES};
@@ -177,10 +177,11 @@ impl<H: Host> Array<H> {
                 );
                 return Ok(next);
             }
+            let (old_stripes, unit) = UnitPlanner::unit(&old.layout, new, next);
+            self.clear_marks(task, old, old_stripes).await?;
             for terms in planner.terms().chunk_by(|first, second| first.stripe == second.stripe) {
                 window.read_pages += self.add_terms(task, old, terms, &window.firsts).await?;
             }
-            let unit = UnitPlanner::unit(&old.layout, new, next).1;
             next = unit.end;
             window.written.push(unit)?;
         }
@@ -198,19 +199,43 @@ impl<H: Host> Array<H> {
         let mut loan = self.borrow(task, stripe).await?;
         let bench = loan.bench(old.layout.side(), stripe)?;
         bench.traffic_pages = 0;
-        for planes in bench.all_planes() {
-            bench.slots.planes = planes;
+        bench.rewind();
+        while bench.select_next() {
             bench.wanted.clear();
             terms.iter().for_each(|term| bench.wanted.insert(term.cell.into()));
-            let outcome = self.fetch_or_salvage(task, bench, Goal::Read).await;
+            let outcome = self.fetch_to_move(task, bench, false).await;
             if outcome.is_ok() {
                 self.accumulate(bench, terms, firsts);
                 self.serve_parked_reads(|page| fetched_page(bench, page));
             }
-            self.tidy(task, bench).await;
+            self.release(bench);
             outcome?;
         }
         Ok(bench.traffic_pages)
+    }
+
+    /// Marks are by member page, so `stripes` must have none when their cells move.
+    async fn clear_marks(&self, task: Task<'_, H>, old: &Side, stripes: Range<u32>) -> Outcome {
+        for stripe in stripes.filter(|&stripe| self.is_marked(old, stripe)) {
+            if !old.is_written(stripe) {
+                self.forget_marks(task, old, stripe..stripe + 1).await?;
+                continue;
+            }
+            let mut loan = self.borrow(task, stripe).await?;
+            let bench = loan.bench(old.layout.side(), stripe)?;
+            self.revive(task, bench).await?;
+            bench.rewind();
+            while bench.select_next() {
+                bench.want_columns(bit(bench.code().columns()) - 1);
+                let outcome = self.fetch_to_move(task, bench, true).await;
+                self.release(bench);
+                outcome?;
+            }
+            // What is left are holes of a missing member. Should it return, it must catch up here.
+            self.mark_recent(bench.site.first_row);
+            self.forget_marks(task, old, stripe..stripe + 1).await?;
+        }
+        Ok(())
     }
 
     fn accumulate(&self, bench: &mut Bench, terms: &[Term], firsts: &[PageId]) {
@@ -271,7 +296,7 @@ impl<H: Host> Array<H> {
         self.visit_parked(|request| {
             let (extent, ticket) = (request.extent(), request.ticket());
             let mut done = ticket.done_sectors;
-            let may_serve = extent.kind == RequestKind::Read && self.hints.lost_ranges.get() == 0;
+            let may_serve = extent.kind == RequestKind::Read && self.hints.marks.get() == 0;
             while may_serve && done < extent.sectors {
                 let sector = extent.sector + u64::from(done);
                 let Some(page) = in_memory(sector / PAGE_SECTORS) else { break };

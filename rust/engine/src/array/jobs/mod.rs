@@ -7,6 +7,7 @@ mod migrate;
 mod pace;
 mod rebuild;
 mod restripe;
+mod resync;
 mod scrub;
 mod sweep;
 
@@ -20,19 +21,23 @@ use crate::bits::{bit, ones};
 use crate::control::JobStatus;
 use crate::error::{Cause, Result};
 use crate::format::{JobKind, Role, SeatState};
-use crate::host::{DiskId, Host, PAGE_BYTES};
+use crate::host::{DiskId, Host, Level, PAGE_BYTES};
 use crate::layout::Method;
 use crate::sync::Task;
 use pace::Pace;
 
 /// How long to wait for memory that a step could not get.
 const RETRY_MS: u64 = 500;
+/// How long to wait before a step that ran into damage is tried again.
+const SETBACK_MS: u64 = 10_000;
 
 /// What the foreman does next.
 #[derive(Clone, Copy)]
 enum Duty {
     Promote(DiskId, Role),
     LeaveLog,
+    /// Start the scrub that checks unverified members.
+    Check,
     Step(JobKind),
 }
 
@@ -48,9 +53,16 @@ impl Members {
             ),
             (filling != 0, JobKind::Replace),
             (self.needs.iter().flatten().count() > 1, JobKind::Reshape),
-            (self.roster.scrub.is_some(), JobKind::Scrub),
+            (self.roster.scrub.is_some() || self.is_check_due(), JobKind::Scrub),
         ];
         due.into_iter().find(|&(is_due, _)| is_due).map(|(_, kind)| kind)
+    }
+
+    /// Whether an unverified member is left that no scrub has been started for.
+    fn is_check_due(&self) -> bool {
+        let trust = self.roster.trust;
+        self.active_roles(trust.unverified & !trust.checked) != 0
+            && self.margin(self.access.readable_roles) > Some(0)
     }
 
     /// A spare, and the vacant role that it should take.
@@ -67,19 +79,24 @@ impl Members {
             Some("the array has failed")
         } else if self.access.distrust && self.is_degraded() {
             Some("a member failed during the resync; stop the array and assemble it with force")
+        } else if self.is_uncheckable() {
+            Some("an overwritten member cannot be checked; stop the array and assemble it with the missing members, or with force")
         } else {
             self.stuck
         }
     }
 
     fn duty(&self) -> Option<Duty> {
-        if self.obstacle().is_some() {
+        if self.obstacle().is_some() || self.is_frozen {
             return None;
         }
         let promotion = self.promotion().map(|(disk, role)| Duty::Promote(disk, role));
-        promotion
-            .or((self.wants_unlogged() && !self.roster.unlogged).then_some(Duty::LeaveLog))
-            .or(self.job().filter(|_| !self.roster.settings.paused).map(Duty::Step))
+        promotion.or((self.wants_unlogged() && !self.roster.unlogged).then_some(Duty::LeaveLog)).or(
+            self.job().filter(|_| !self.roster.settings.paused).map(|kind| match kind {
+                JobKind::Scrub if self.is_check_due() => Duty::Check,
+                kind => Duty::Step(kind),
+            }),
+        )
     }
 }
 
@@ -88,13 +105,18 @@ impl<H: Host> Array<H> {
         if self.read_only {
             return;
         }
-        let mut pace = Pace::default();
+        let (mut pace, mut retry_ms, mut reported) = (Pace::default(), None, None);
         loop {
-            let ready = |members: &mut Members| match members.duty()? {
-                Duty::Step(_) => {
-                    task.is_due(pace.next_ms(members.roster.settings.throttle_bytes)).then_some(())
+            let ready = |members: &mut Members| {
+                if members.stuck.is_some() && retry_ms.is_some_and(|at_ms| task.is_due(at_ms)) {
+                    members.stuck = None;
                 }
-                _ => Some(()),
+                match members.duty()? {
+                    Duty::Step(_) => task
+                        .is_due(pace.next_ms(members.roster.settings.throttle_bytes))
+                        .then_some(()),
+                    _ => Some(()),
+                }
             };
             self.members.until(task.id, ready).await;
             let mut reserve = self.control.take(task).await;
@@ -104,24 +126,29 @@ impl<H: Host> Array<H> {
                     Ok(())
                 }
                 Some(Duty::LeaveLog) => self.leave_log(task).await.map_err(Into::into),
+                Some(Duty::Check) => self.start_scrub(task, true, false).await.map_err(Into::into),
                 Some(Duty::Step(kind)) => {
                     self.paced_step(task, &mut reserve, kind, &mut pace).await
                 }
                 None => Ok(()),
             };
             drop(reserve);
+            let setback = self.members.with(|members| members.setback.take());
             match outcome {
-                Ok(()) => task.pass().await,
+                Ok(()) => {
+                    reported = None;
+                    task.pass().await;
+                }
                 Err(error) if error.cause == Cause::NoMemory => task.sleep(RETRY_MS).await,
                 Err(error) => {
-                    self.members
-                        .with(|members| members.stuck = members.stuck.or(Some(error.summary)));
-                    let why =
-                        self.members.with(|members| members.obstacle()).unwrap_or(error.summary);
-                    self.host.log(
-                        crate::host::Level::Warning,
-                        format_args!("the job cannot go on: {why}"),
-                    );
+                    retry_ms = setback.map(|_| self.host.now_ms() + SETBACK_MS);
+                    let why = self.members.with(|members| {
+                        members.stuck = Some(setback.unwrap_or(error.summary));
+                        members.obstacle()
+                    });
+                    if let Some(why) = why.filter(|&why| reported.replace(why) != Some(why)) {
+                        self.host.log(Level::Warning, format_args!("the job cannot go on: {why}"));
+                    }
                 }
             }
         }
@@ -191,9 +218,9 @@ impl<H: Host> Array<H> {
 
     /// Progress is that of the last checkpoint, so that not even a crash sets it back.
     pub(super) fn job_status(&self) -> Option<JobStatus> {
-        let (kind, blocked, filling) = self.members.with(|members| {
+        let (kind, blocked, filling, is_check_due) = self.members.with(|members| {
             let filling = members.roster.seats_where(|seat| seat.state.is_filling());
-            Some((members.job()?, members.obstacle(), filling))
+            Some((members.job()?, members.obstacle(), filling, members.is_check_due()))
         })?;
         let (view, saved) = (self.view(), self.saved_progress.with(|saved| *saved));
         let cursor = self.progress.with(|progress| progress.reshape);
@@ -213,9 +240,11 @@ impl<H: Host> Array<H> {
             JobKind::Reshape => {
                 (saved.reshape.into(), layout.stripes().into(), layout.stripe_data_pages())
             }
-            JobKind::Scrub => {
-                (saved.scrub.into(), layout.stripes().into(), layout.stripe_data_pages())
-            }
+            JobKind::Scrub => (
+                if is_check_due { 0 } else { saved.scrub.into() },
+                layout.stripes().into(),
+                layout.stripe_data_pages(),
+            ),
         };
         let bytes = |stripes: u64| stripes.min(total) * u64::from(stripe_pages) * PAGE_BYTES as u64;
         let blocked = blocked.or(self.read_only.then_some("the array is read-only"));

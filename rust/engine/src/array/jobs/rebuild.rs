@@ -2,21 +2,32 @@
 //! three are the same read, which comes from the role's active member if it has one.
 
 use super::super::bench::Bench;
-use super::super::fetch::Goal;
+use super::super::fetch::{Fault, Goal};
 use super::super::members::Members;
-use super::super::store::Fetched;
+use super::super::mend::Remedy;
 use super::super::view::Side;
 use super::super::{Array, Outcome};
 use super::crew::Chore;
 use crate::bits::{bit, ones};
 use crate::control::Keyword;
 use crate::error::Result;
-use crate::format::{JobEnd, JobKind, RebuildReads, SeatState};
-use crate::host::{DiskId, DiskMask, Host, Level};
+use crate::format::{role_pages, JobEnd, JobKind, Mark, RebuildReads, SeatState};
+use crate::host::{DiskId, DiskMask, Host, IoFailed, Level};
 use crate::list;
 use crate::plan::Decoder;
 use crate::sync::Task;
 use ecraid_base::Shared;
+
+/// What is read to fill a member.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Reads {
+    /// The member that it replaces, or the whole strips that decoding needs.
+    Plain,
+    /// The fewest cells.
+    Fewest,
+    /// Every member, so that the parity to spare checks the result.
+    Verified,
+}
 
 /// The members that are furthest behind.
 struct Laggards {
@@ -37,19 +48,19 @@ impl<H: Host> Array<H> {
         rotational: bool,
     ) -> Result<u64> {
         let Some(Laggards { seats, empty, disks, span }) = self.laggards() else { return Ok(0) };
-        let fewest = match self.members.with(|members| members.roster.settings.rebuild_reads) {
-            RebuildReads::Auto => !rotational,
-            reads => reads == RebuildReads::Fewest,
-        };
-        if fewest && kind == JobKind::Rebuild {
+        let reads = self.choose_reads(kind, rotational);
+        if reads == Reads::Fewest {
             // Without memory for the plans, the usual decoders serve.
             self.view().sides().for_each(|side| drop(plan_rebuild(side)));
+            if self.members.with(|members| members.roster.trust.rebuilt & seats != seats) {
+                self.change(|members| members.roster.trust.rebuilt |= seats);
+            }
         }
         let (reached, is_over) = self.assign_sweep(span, budget_pages, |rows| {
             Some(if self.has_region(&self.maps.changed, rows) { disks } else { empty })
                 .filter(|&disks| disks != 0)
         });
-        let result = self.dispatch(task, Chore::Fill { fewest }).await?;
+        let result = self.dispatch(task, Chore::Fill(reads)).await?;
         self.progress.with(|progress| {
             let cursors =
                 progress.filled.iter_mut().enumerate().filter(|&(seat, _)| seats & bit(seat) != 0);
@@ -59,6 +70,22 @@ impl<H: Host> Array<H> {
             self.activate_filled(task, seats, kind).await?;
         }
         Ok(result.traffic_pages)
+    }
+
+    fn choose_reads(&self, kind: JobKind, rotational: bool) -> Reads {
+        let (setting, margin) = self.members.with(|members| {
+            (members.roster.settings.rebuild_reads, members.margin(members.access.readable_roles))
+        });
+        let fewest = match setting {
+            RebuildReads::Auto => !rotational,
+            setting => setting == RebuildReads::Fewest,
+        };
+        match kind {
+            _ if margin > Some(0) && self.outstanding_mismatches() > 0 => Reads::Verified,
+            JobKind::Rebuild if fewest => Reads::Fewest,
+            JobKind::Rebuild if margin > Some(0) => Reads::Verified,
+            _ => Reads::Plain,
+        }
     }
 
     /// A member that joins late starts alone, and the others go on with it once it has reached them.
@@ -85,28 +112,57 @@ impl<H: Host> Array<H> {
         })
     }
 
-    pub(super) async fn fill_planes(
+    pub(super) async fn fill_stripe(
         &self,
         task: Task<'_, H>,
         bench: &mut Bench,
         disks: DiskMask,
-        fewest: bool,
+        reads: Reads,
     ) -> Outcome {
         self.refresh_access(&mut bench.access);
         let roles =
             bench.site.roles.iter().filter(|&&role| bench.access.writers(role) & disks != 0);
         let columns = bench.site.columns(roles.fold(0, |roles, &role| roles | bit(role)));
-        if columns == 0 {
-            return Ok(());
-        }
-        bench.want_columns(columns);
-        let goal = if fewest { Goal::Rebuild } else { Goal::Read };
-        if self.fetch_or_salvage(task, bench, goal).await? == Fetched::Salvaged {
-            // That wrote only what changed, and a replacement lacks the rest too.
+        bench.rewind();
+        while columns != 0 && bench.select_next() {
             bench.want_columns(columns);
+            let mut fetched = match reads {
+                Reads::Plain => self.fetch_sound(task, bench, Goal::Read).await,
+                Reads::Fewest => self.fetch_sound(task, bench, Goal::Rebuild).await,
+                Reads::Verified => {
+                    self.fetch_verified(task, bench, Goal::Read, Remedy::Likely).await
+                }
+            };
+            while let Err(fault) = fetched {
+                self.leave_holes(bench, fault)?;
+                fetched = self.fetch(task, bench, Goal::Read).await;
+            }
+            self.restore(task, bench, disks).await;
         }
-        self.restore(task, bench, disks).await;
         Ok(())
+    }
+
+    /// Records the wanted cells that cannot be had as holes, and wants them no longer. The other
+    /// members stay as they are, so the holes can be filled if what they lack comes back.
+    #[inline(never)]
+    fn leave_holes(&self, bench: &mut Bench, fault: Fault) -> Outcome {
+        if matches!(fault, Fault::Failed | Fault::Unsynced)
+            || self.members.with(|members| members.is_uncheckable())
+        {
+            return Err(IoFailed);
+        }
+        if fault == Fault::Inconsistent {
+            self.record_doubt(
+                bench,
+                "its members disagree, and no parity is left to tell which is wrong",
+            )?;
+        }
+        bench.note_hopeless(fault);
+        self.record_unreadable(bench)?;
+        bench.other_wanted.copy_from(&bench.wanted);
+        bench.wanted.subtract(&bench.hopeless);
+        bench.other_wanted.subtract(&bench.wanted);
+        self.mark_cells(bench, Mark::Hole, &bench.other_wanted)
     }
 
     /// The commit flushes the members first, so one that is recorded as active is whole.
@@ -151,11 +207,15 @@ impl Members {
         let (seat, device) = (crate::format::Seat { state: SeatState::Active, ..*seat }, *device);
         self.dismiss(|old| old.role == seat.role && old.state == SeatState::Active);
         self.take_seat(number, seat, device);
+        // A scrub that ran meanwhile has not looked at it.
+        self.roster.trust.checked &= !bit(number);
+        // It holds the zeroes that parity counts on.
+        self.roster.lost.unmark_all(Mark::Excluded, &role_pages(seat.role?, 0..u64::MAX));
         Some(device.disk)
     }
 }
 
-fn plan_rebuild(side: &Side) -> Result<()> {
+pub(super) fn plan_rebuild(side: &Side) -> Result<()> {
     if side.rebuild_plans.with(|plans| plans.is_none()) {
         let code = &side.layout.code;
         let made = Shared::new(list::try_collect(

@@ -2,19 +2,41 @@
 //! so until the cursor is saved a crash loses only work.
 
 use super::super::bench::Bench;
-use super::super::fetch::Goal;
+use super::super::fetch::{Fault, Goal};
 use super::super::gate::Fence;
+use super::super::mend::Remedy;
+use super::super::verify::Verdict;
 use super::super::view::{Reserve, View};
-use super::super::{Array, Outcome, WORKERS};
-use super::crew::{Chore, Item, Yield, STEP_STRIPES};
+use super::super::{Array, Outcome};
+use super::crew::{Chore, Item, STEP_STRIPES};
 use crate::error::Result;
 use crate::host::{Host, IoFailed, PageId};
-use crate::layout::{Migration, Place};
+use crate::layout::{Layout, Migration, Place};
+use crate::list::{self, List};
 use crate::sync::Task;
 use core::ops::Range;
 
 /// The most empty bands that one step passes.
 const SKIPPED_BANDS: u32 = 4096;
+
+/// Stripes of the new layout whose data is gathered in memory, so that each old stripe is read
+/// once for all of them.
+#[derive(Clone, Copy)]
+pub struct Window {
+    /// The values of the cursor that it lies between.
+    start: u32,
+    end: u32,
+    first_page: PageId,
+}
+
+impl Window {
+    /// The memory of a data page of the new layout, if that is in the window.
+    fn page(&self, migration: &Migration, stripe: u32, position: u32) -> Option<PageId> {
+        let stripes = migration.stripes(self.start..self.end);
+        let before = stripes.contains(&stripe).then(|| stripe - stripes.start)?;
+        Some(self.first_page + before * migration.layout.stripe_data_pages() + position)
+    }
+}
 
 impl<H: Host> Array<H> {
     pub(super) async fn restripe_step(
@@ -44,17 +66,9 @@ impl<H: Host> Array<H> {
         let moved = if skipped > cursor {
             Ok((skip_empty(view, migration, cursor..end), 0))
         } else {
-            let pages = new.stripe_data_pages();
-            let workers = (reserve.0.len() / pages as usize).min(WORKERS);
-            migration
-                .stripes(cursor..end)
-                .for_each(|stripe| self.assign(Item { side: new.side(), stripe, disks: 0 }));
-            let result = self
-                .dispatch(task, Chore::Restripe { first_page: reserve.0.start, pages, workers })
-                .await;
-            result.map(|result| (end, result.traffic_pages))
+            self.move_windows(task, view, reserve, cursor..end).await.map(|pages| (end, pages))
         };
-        let reached = moved.map_or(cursor, |(reached, _)| reached);
+        let reached = moved.as_ref().map_or(cursor, |&(reached, _)| reached);
         self.progress.with(|progress| progress.reshape = reached);
         let saved = self.checkpoint(task).await;
         self.lift_fence();
@@ -62,77 +76,166 @@ impl<H: Host> Array<H> {
         Ok(moved?.1)
     }
 
-    /// Gathers `stripe` of the new layout in the pages from `first_page` on, and writes it.
-    pub(super) async fn restripe(
+    /// Moves the stripes that `steps` of the cursor stand for, and gives the traffic.
+    async fn move_windows(
         &self,
         task: Task<'_, H>,
-        stripe: u32,
-        first_page: PageId,
-        result: &mut Yield,
-    ) -> Outcome {
-        let view = self.view();
+        view: &View,
+        reserve: &Reserve,
+        steps: Range<u32>,
+    ) -> Result<u64> {
         let migration = view.layouts.next.as_ref().ok_or(IoFailed)?;
-        let sources = || sources(&view, migration, stripe);
-        // Each old stripe is read once, however many pieces come from it.
-        let mut done = None;
-        while let Some(source) =
-            sources().map(|(_, old)| old.stripe).filter(|&old| Some(old) > done).min()
-        {
-            done = Some(source);
-            let mut loan = self.borrow(task, source).await?;
-            let bench = loan.bench(view.current.layout.side(), source)?;
-            let pairs = || pairs(sources().filter(|(_, old)| old.stripe == source));
-            pairs().for_each(|(_, old)| bench.touched.insert(old as usize));
-            let copy = |bench: &mut Bench| {
-                for (new, old) in pairs() {
-                    if let Some(page) = bench.page_at(old, false) {
-                        bench.xors.add(&self.host, first_page + new, [page].into_iter());
-                    }
+        let (old, new) = (&view.current.layout, &migration.layout);
+        let most = (reserve.0.len() as u32 / new.stripe_data_pages()).max(1);
+        let mut traffic_pages = 0;
+        for start in steps.clone().step_by(most as usize) {
+            let window =
+                Window { start, end: steps.end.min(start + most), first_page: reserve.0.start };
+            let (mut olds, mut news) = (List::new(), List::new());
+            for stripe in migration.stripes(window.start..window.end) {
+                let before = olds.len();
+                sources(view, migration, stripe)
+                    .try_for_each(|(_, place)| olds.push(place.stripe))?;
+                if olds.len() > before {
+                    news.push(stripe)?;
                 }
-                bench.xors.run(&self.host);
-            };
-            result.traffic_pages += self.read_touched(task, bench, copy).await?;
+            }
+            list::sort_by_key(&mut olds, |&stripe| stripe);
+            let mut last = None;
+            olds.retain(|&mut stripe| last.replace(stripe) != Some(stripe));
+            traffic_pages += self.dispatch_all(task, Chore::Gather(window), old, &olds).await?;
+            traffic_pages += self.dispatch_all(task, Chore::Scatter(window), new, &news).await?;
         }
-        if done.is_none() {
-            return Ok(());
+        Ok(traffic_pages)
+    }
+
+    async fn dispatch_all(
+        &self,
+        task: Task<'_, H>,
+        chore: Chore,
+        layout: &Layout,
+        stripes: &[u32],
+    ) -> Outcome<u64> {
+        let mut traffic_pages = 0;
+        for stripes in stripes.chunks(STEP_STRIPES) {
+            stripes
+                .iter()
+                .for_each(|&stripe| self.assign(Item { side: layout.side(), stripe, disks: 0 }));
+            traffic_pages += self.dispatch(task, chore).await?.traffic_pages;
         }
-        let mut loan = self.borrow(task, stripe).await?;
-        let bench = loan.bench(migration.layout.side(), stripe)?;
-        pairs(sources()).for_each(|(new, _)| bench.touched.insert(new as usize));
+        Ok(traffic_pages)
+    }
+
+    /// Copies the pages of the old stripe on `bench` that belong in `window`. The first window to
+    /// take any checks the whole stripe, since new parity would make a wrong byte look right.
+    pub(super) async fn gather(
+        &self,
+        task: Task<'_, H>,
+        bench: &mut Bench,
+        window: Window,
+    ) -> Outcome {
+        let (view, stripe) = (self.view(), bench.site.stripe);
+        let (old, migration) = (&view.current.layout, view.layouts.next.as_ref().ok_or(IoFailed)?);
+        let target = |position| {
+            let page = old.address(stripe, position).filter(|&page| page < migration.kept_pages)?;
+            migration.layout.locate(page)
+        };
+        let memory = |place: Place| window.page(migration, place.stripe, place.position);
+        let (moved, mut is_checked) = (migration.stripes(0..window.start), false);
+        if self.is_marked(&bench.side, stripe) {
+            self.revive(task, bench).await?;
+        }
+        for (position, place) in
+            (0..old.stripe_data_pages()).filter_map(|at| Some((at, target(at)?)))
+        {
+            is_checked |= moved.contains(&place.stripe);
+            if memory(place).is_some() {
+                bench.touched.insert(position as usize);
+            }
+        }
+        bench.rewind();
+        while bench.select_touched(bench.slots.planes.end) {
+            if is_checked && bench.wanted.is_empty() {
+                continue;
+            }
+            self.fetch_to_move(task, bench, !is_checked).await?;
+            for position in bench.touched.iter().map(|position| position as u32) {
+                let from = bench.page_at(position, false);
+                if let Some((from, to)) =
+                    from.and_then(|from| Some((from, memory(target(position)?)?)))
+                {
+                    bench.xors.add(&self.host, to, [from].into_iter());
+                }
+            }
+            bench.xors.run(&self.host);
+        }
+        Ok(())
+    }
+
+    /// Writes the new stripe on `bench` from `window`.
+    pub(super) async fn scatter(
+        &self,
+        task: Task<'_, H>,
+        bench: &mut Bench,
+        window: Window,
+    ) -> Outcome {
+        let (view, stripe) = (self.view(), bench.site.stripe);
+        let migration = view.layouts.next.as_ref().ok_or(IoFailed)?;
+        for (position, old) in sources(&view, migration, stripe) {
+            (position..position + old.pages)
+                .for_each(|position| bench.touched.insert(position as usize));
+        }
         bench.whole.copy_from(&bench.touched);
-        bench.traffic_pages = 0;
         let fill = |bench: &mut Bench| {
-            for (new, _) in pairs(sources()) {
-                if let Some(page) = bench.page_at(new, true) {
-                    bench.xors.add(&self.host, page, [first_page + new].into_iter());
+            for position in bench.touched.iter().map(|position| position as u32) {
+                let from = window.page(migration, stripe, position);
+                if let Some((to, from)) = bench.page_at(position, true).zip(from) {
+                    bench.xors.add(&self.host, to, [from].into_iter());
                 }
             }
             bench.xors.run(&self.host);
         };
-        self.write_touched(task, bench, true, fill).await?;
-        result.traffic_pages += bench.traffic_pages;
-        Ok(())
+        self.write_touched(task, bench, true, fill).await
     }
 
-    /// Gives the traffic.
-    async fn read_touched(
+    /// Fetches the wanted cells for a reshape, which will overwrite them. So where users' data
+    /// cannot be had, it records that and waits for it to come back or be overwritten.
+    pub(super) async fn fetch_to_move(
         &self,
         task: Task<'_, H>,
         bench: &mut Bench,
-        copy: impl Fn(&mut Bench),
-    ) -> Outcome<u64> {
-        bench.traffic_pages = 0;
-        let mut plane = 0;
-        while bench.select_touched(plane) {
-            plane = bench.slots.planes.end;
-            let outcome = self.fetch_or_salvage(task, bench, Goal::Read).await;
-            if outcome.is_ok() {
-                copy(bench);
+        verifies: bool,
+    ) -> Outcome {
+        let mut is_salvaged = false;
+        loop {
+            let mut fetched = match verifies {
+                true => self.fetch_verified(task, bench, Goal::Read, Remedy::Likely).await,
+                false => self.fetch_sound(task, bench, Goal::Read).await,
+            };
+            if bench.findings.verdict == Verdict::Unexplained {
+                self.record_doubt(bench, "it was moved while its members disagreed")?;
+                if bench.findings.wrong == 0 && bench.bad.is_empty() && bench.holes.is_empty() {
+                    // Users' reads decode a missing member from these just the same.
+                    bench.findings.is_inconsistent = false;
+                    fetched = self.fetch(task, bench, Goal::Read).await;
+                }
             }
-            self.tidy(task, bench).await;
-            outcome?;
+            let fault = match fetched {
+                Ok(()) if !bench.wanted.meets(&bench.excluded) => return Ok(()),
+                Ok(()) => break,
+                Err(Fault::Failed) => return Err(IoFailed),
+                Err(fault) => fault,
+            };
+            bench.note_hopeless(fault);
+            if self.record_unreadable(bench)? || core::mem::replace(&mut is_salvaged, true) {
+                break;
+            }
+            bench.kept_wanted.copy_from(&bench.wanted);
+            self.salvage(task, bench, fault).await?;
+            bench.wanted.copy_from(&bench.kept_wanted);
         }
-        Ok(bench.traffic_pages)
+        self.hold_job("some data cannot be read; it goes on once that is back or the lost ranges are overwritten");
+        Err(IoFailed)
     }
 }
 
@@ -157,11 +260,6 @@ fn sources<'a>(
         Some(found)
     });
     pieces.filter(move |(_, place)| old.is_written(place.stripe))
-}
-
-/// The new and the old position of each page of `pieces`.
-fn pairs(pieces: impl Iterator<Item = (u32, Place)>) -> impl Iterator<Item = (u32, u32)> {
-    pieces.flat_map(|(new, old)| (new..new + old.pages).zip(old.position..))
 }
 
 /// How far within `steps` the cursor can pass whole bands that get no written data.

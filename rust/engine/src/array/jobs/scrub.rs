@@ -1,24 +1,82 @@
-//! Jobs on parity: the scrub checks it, and the resync recomputes it.
+//! The scrub: checks every stripe against its parity, and repairs what it is sure of.
 
 use super::super::bench::Bench;
-use super::super::fetch::{Fault, Goal};
-use super::super::store::Fetched;
+use super::super::fetch::Goal;
+use super::super::members::Members;
+use super::super::mend::Remedy;
+use super::super::verify::Verdict;
 use super::super::{Array, Outcome};
 use super::crew::Chore;
+use super::rebuild::plan_rebuild;
 use crate::bits::{bit, ones};
 use crate::error::Result;
-use crate::format::{JobEnd, JobKind, ScrubTally};
-use crate::host::{DiskMask, Host, IoFailed, Level};
+use crate::format::{JobEnd, JobKind, Mark, Scrub, ScrubTally};
+use crate::host::{Host, Level, PAGE_SECTORS};
 use crate::plan::Basis;
 use crate::sync::Task;
 
+/// What a scrub may change.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Depth {
+    /// Only holes, which hold nothing.
+    Check,
+    /// What is surely wrong.
+    Repair,
+    /// That, and the parity of stripes whose mismatch no member explains.
+    Recompute,
+}
+
 impl<H: Host> Array<H> {
+    /// For the holder of the control turn.
+    pub(in super::super) async fn start_scrub(
+        &self,
+        task: Task<'_, H>,
+        repair: bool,
+        recomputes: bool,
+    ) -> Outcome {
+        self.progress
+            .with(|progress| (progress.scrub, progress.tally) = (0, ScrubTally::default()));
+        self.checkpoint(task).await?;
+        self.change(|members| {
+            let seats = members.active_seats();
+            let roster = &mut members.roster;
+            (roster.scrub, roster.recomputes) = (Some(Scrub { repair }), recomputes);
+            roster.trust.checked |= if repair { roster.trust.unverified & seats } else { 0 };
+            roster.job_lost_data = false;
+        });
+        self.host.log(Level::Notice, format_args!("scrub started"));
+        Ok(())
+    }
+
+    /// The stripes that the last scrub, or the one under way, has found wrong and left so.
+    pub(in super::super) fn outstanding_mismatches(&self) -> u64 {
+        let (last, is_running) = self
+            .members
+            .with(|members| (members.roster.last_scrub, members.roster.scrub.is_some()));
+        let running = is_running.then(|| self.progress.with(|progress| progress.tally));
+        [last, running].iter().flatten().map(ScrubTally::outstanding).max().unwrap_or(0)
+    }
+
     pub(super) async fn scrub_step(&self, task: Task<'_, H>, budget_pages: u64) -> Result<u64> {
-        let repair =
-            self.members.with(|members| members.roster.scrub.is_some_and(|scrub| scrub.repair));
+        let (depth, rebuilt) = self.members.with(|members| {
+            let depth = match members.roster.scrub.is_some_and(|scrub| scrub.repair) {
+                true if members.roster.recomputes => Depth::Recompute,
+                true => Depth::Repair,
+                false => Depth::Check,
+            };
+            (depth, members.access.rebuilt_roles)
+        });
+        if rebuilt != 0 {
+            // They tell a mismatch that the rebuild may have spread from one that it cannot have.
+            self.view().sides().try_for_each(|side| plan_rebuild(side))?;
+        }
         let start = self.progress.with(|progress| progress.scrub);
         let (reached, is_over) = self.assign_sweep(start..u32::MAX, budget_pages, |_| Some(0));
-        let result = self.dispatch(task, Chore::Scrub { repair }).await?;
+        let result = self.dispatch(task, Chore::Scrub(depth)).await?;
+        // What was read after the last parity to spare went has not been checked.
+        if self.members.with(|members| members.is_uncheckable()) {
+            return Ok(result.traffic_pages);
+        }
         let tally = self.progress.with(|progress| {
             progress.scrub = reached;
             progress.tally.add(&result.tally);
@@ -27,10 +85,7 @@ impl<H: Host> Array<H> {
         if is_over {
             // Empties the log, so that no replay brings back what was repaired.
             self.checkpoint(task).await?;
-            self.change(|members| {
-                (members.roster.scrub, members.roster.last_scrub) = (None, Some(tally));
-                members.roster.last_job = Some((JobKind::Scrub, JobEnd::Done));
-            });
+            self.change(|members| members.end_scrub(tally, depth));
             let ScrubTally { mismatches, repaired, unexplained, .. } = tally;
             self.host.log(
                 if mismatches > repaired { Level::Warning } else { Level::Notice },
@@ -40,138 +95,105 @@ impl<H: Host> Array<H> {
         Ok(result.traffic_pages)
     }
 
-    pub(super) async fn scrub_planes(
+    pub(super) async fn scrub_stripe(
         &self,
         task: Task<'_, H>,
         bench: &mut Bench,
-        repair: bool,
-        found: &mut ScrubTally,
-    ) -> Outcome {
-        let agrees = self.agrees_without(task, bench, 0).await?;
-        let rows = bench.code().rows();
-        let unreadable = bench.bad.iter().fold(0, |columns, cell| columns | bit(cell / rows));
-        if agrees && unreadable == 0 {
-            return Ok(());
-        }
-        found.mismatches += 1;
-        let wrong =
-            if agrees { Some(0) } else { self.find_wrong_column(task, bench, unreadable).await? };
-        found.suspects |= self.seats_of(bench, unreadable | wrong.unwrap_or(0));
-        match wrong {
-            None => found.unexplained += 1,
-            Some(wrong) if repair => {
-                // The last check left every cell in memory, these decoded from the others.
-                bench.wanted.copy_from(&bench.bad);
-                bench.site.add_cells(wrong, &mut bench.wanted);
-                found.repaired += u64::from(self.restore(task, bench, DiskMask::MAX).await);
-            }
-            Some(_) => {}
-        }
-        bench.bad.clear();
-        Ok(())
-    }
-
-    /// Whether every equation holds once `columns` are decoded from the others.
-    async fn agrees_without(
-        &self,
-        task: Task<'_, H>,
-        bench: &mut Bench,
-        columns: u64,
-    ) -> Outcome<bool> {
-        match self.fetch(task, bench, Goal::Verify(columns)).await {
-            Ok(()) => {}
-            Err(Fault::Failed) => return Err(IoFailed),
-            Err(Fault::Undecodable | Fault::Unsynced) => return Ok(false),
-        }
-        let Bench { xors, slots, planner, side, .. } = bench;
-        let code = &side.layout.code;
-        xors.run_steps(&self.host, planner.program().encode(), slots);
-        let pairs = code
-            .parity_cells()
-            .iter()
-            .map(|&cell| usize::from(cell))
-            .flat_map(|cell| slots.of(code.cells() + cell).iter().zip(slots.of(cell)));
-        pairs.clone().for_each(|(&computed, &stored)| {
-            xors.add(&self.host, computed, [computed, stored].into_iter())
-        });
-        xors.run(&self.host);
-        Ok(pairs.into_iter().all(|(&difference, _)| self.host.is_zero(difference)))
-    }
-
-    /// The one column, as a mask, without which the stripe agrees. With two parities to spare no
-    /// second one can; with fewer, any would.
-    async fn find_wrong_column(
-        &self,
-        task: Task<'_, H>,
-        bench: &mut Bench,
-        unreadable: u64,
-    ) -> Outcome<Option<u64>> {
-        let hint = bench.site.columns(self.crew.with(|crew| crew.last_suspect).map_or(0, bit));
-        let present = bench.site.columns(bench.access.readable_roles);
-        for column in ones(present & hint).chain(ones(present & !hint)) {
-            if !can_vouch(bench, unreadable, column) {
+        depth: Depth,
+    ) -> Outcome<ScrubTally> {
+        self.revive(task, bench).await?;
+        let remedy = if depth == Depth::Check { Remedy::HolesOnly } else { Remedy::Sure };
+        let (mut is_wrong, mut is_repaired, mut is_explained, mut columns) = (false, true, true, 0);
+        bench.rewind();
+        while bench.select_next() {
+            self.begin_planes(bench);
+            let verdict = self.mend(task, bench, remedy).await?;
+            if verdict == Verdict::Agrees && bench.bad.is_empty() {
                 continue;
             }
-            if self.agrees_without(task, bench, bit(column)).await?
-                && can_vouch(bench, unreadable, column)
-            {
-                self.crew.with(|crew| crew.last_suspect = bench.site.roles.get(column).copied());
-                return Ok(Some(bit(column)));
+            is_wrong = true;
+            columns |= bench.columns_of(&bench.bad);
+            match verdict {
+                Verdict::Agrees | Verdict::Wrong(_) => {
+                    columns |= bench.findings.wrong;
+                    is_repaired &= depth != Depth::Check && bench.findings.is_rewritten;
+                }
+                Verdict::Unexplained
+                    if depth == Depth::Recompute && self.recompute(task, bench).await? => {}
+                Verdict::Unexplained | Verdict::Undecodable => {
+                    (is_repaired, is_explained) = (false, false);
+                    self.report_unexplained(bench)?;
+                }
             }
         }
-        Ok(None)
+        // A stripe counts once, however many of its planes are wrong.
+        Ok(ScrubTally {
+            mismatches: is_wrong.into(),
+            repaired: (is_wrong && is_repaired).into(),
+            unexplained: (!is_explained).into(),
+            suspects: self.seats_of(bench, columns),
+        })
+    }
+
+    #[inline(never)]
+    fn report_unexplained(&self, bench: &mut Bench) -> Outcome {
+        if bench.findings.verdict == Verdict::Unexplained {
+            let (stripe, layout) = (bench.site.stripe, &bench.side.layout);
+            let first = (0..layout.stripe_data_pages()).find_map(|at| layout.address(stripe, at));
+            let sector = first.unwrap_or(0) * PAGE_SECTORS;
+            self.host.log(
+                Level::Detail,
+                format_args!("no member explains the mismatch in stripe {stripe}, from sector {sector} of the array"),
+            );
+            // Reads decode a missing member without a check, so its cells do not fail.
+            bench.lost.clear();
+            bench.site.add_cells(bench.site.columns(!bench.access.readable_roles), &mut bench.lost);
+            bench.hopeless.subtract(&bench.lost);
+        }
+        self.record_unreadable(bench).map(drop)
+    }
+
+    /// Takes the data as the members hold it, and makes the parity agree. Tells whether it could.
+    async fn recompute(&self, task: Task<'_, H>, bench: &mut Bench) -> Outcome<bool> {
+        (bench.findings.wrong, bench.findings.is_inconsistent) = (0, false);
+        bench.wanted.clear();
+        bench.partial.clear();
+        if self.fetch(task, bench, Goal::Write(Basis::Recompute)).await.is_err() {
+            return Ok(false);
+        }
+        bench.hopeless.clear();
+        self.list_recomputed(bench);
+        self.store(task, bench, false).await?;
+        self.close_holes(bench, |_, _| true);
+        self.forget_recovered(bench).map(|()| true)
     }
 
     fn seats_of(&self, bench: &Bench, columns: u64) -> u64 {
-        let disks =
-            ones(columns).filter_map(|column| bench.access.reader(*bench.site.roles.get(column)?));
+        let disks = ones(columns).filter_map(|column| bench.reader_of(column));
         self.members.with(|members| {
             disks
                 .filter_map(|disk| members.find(disk))
                 .fold(0, |seats, (number, ..)| seats | bit(number))
         })
     }
-
-    pub(super) async fn resync_step(&self, task: Task<'_, H>, budget_pages: u64) -> Result<u64> {
-        let start = self.progress.with(|progress| progress.resync);
-        let is_marked = |rows: core::ops::Range<u64>| {
-            self.maps.intent.has(self.frame.region(rows.start)).then_some(0)
-        };
-        let (reached, is_over) = self.assign_sweep(start..u32::MAX, budget_pages, is_marked);
-        let result = self.dispatch(task, Chore::Resync).await?;
-        self.progress.with(|progress| progress.resync = reached);
-        if is_over {
-            // Empties the log, whose parity may stem from the wrong one.
-            self.checkpoint(task).await?;
-            self.change(|members| {
-                (members.roster.resync, members.roster.forced) = (false, false);
-                members.roster.last_job = Some((JobKind::Resync, JobEnd::Done));
-            });
-            self.stir();
-            self.host.log(Level::Notice, format_args!("resync done"));
-        }
-        Ok(result.traffic_pages)
-    }
-
-    pub(super) async fn resync_planes(&self, task: Task<'_, H>, bench: &mut Bench) -> Outcome {
-        bench.wanted.clear();
-        bench.partial.clear();
-        if self.fetch_or_salvage(task, bench, Goal::Write(Basis::Recompute)).await?
-            == Fetched::AsPlanned
-        {
-            self.encode(bench, false);
-            bench.traffic_pages += bench.puts.page_count() as u64;
-            self.place(task, &bench.puts, &bench.access, DiskMask::MAX).await;
-            self.mark_recent(bench.site.first_row);
-        }
-        Ok(())
-    }
 }
 
-/// Whether a parity is still to spare when `column` is left out with all that is missing or bad.
-fn can_vouch(bench: &Bench, unreadable: u64, column: usize) -> bool {
-    let rows = bench.code().rows();
-    let bad = bench.bad.iter().fold(unreadable, |columns, cell| columns | bit(cell / rows));
-    let left_out = bench.site.columns(!bench.access.readable_roles) | bad | bit(column);
-    (left_out.count_ones() as usize) < bench.code().tolerance()
+impl Members {
+    fn end_scrub(&mut self, tally: ScrubTally, depth: Depth) {
+        let (seats, is_whole) = (self.active_seats(), !self.is_degraded());
+        let roster = &mut self.roster;
+        (roster.scrub, roster.last_scrub, roster.recomputes) = (None, Some(tally), false);
+        roster.last_job = Some((JobKind::Scrub, JobEnd::Done));
+        if depth != Depth::Check {
+            // While a mismatch stands, an overwritten member's share of it must not be served.
+            let doubted = if tally.outstanding() > 0 { roster.trust.overwritten } else { 0 };
+            roster.trust.accept(roster.trust.checked & seats & !doubted);
+        }
+        if is_whole && tally.outstanding() == 0 {
+            roster.trust.rebuilt = 0;
+        }
+        if depth == Depth::Recompute {
+            roster.lost.unmark_all(Mark::Doubtful, &(0..u64::MAX));
+        }
+    }
 }

@@ -1,6 +1,7 @@
 //! A pass over all stripes that hold data. During a migration, which then stands still, it covers
 //! the stripes that have moved and then those that have not.
 
+use super::super::bench::Bench;
 use super::super::view::View;
 use super::super::Array;
 use super::crew::{Item, STEP_STRIPES};
@@ -17,6 +18,21 @@ pub fn length(view: &View, cursor: u32) -> u32 {
 }
 
 impl<H: Host> Array<H> {
+    /// How many stripes a sweep passes before the one on `bench`.
+    pub(in super::super) fn sweep_position(&self, bench: &Bench) -> Option<u32> {
+        let (view, cursor) = (self.view(), self.progress.with(|progress| progress.reshape));
+        let mut passed = 0;
+        for (side, stripes) in view.live(cursor) {
+            if side.layout.side() == bench.side.layout.side()
+                && stripes.contains(&bench.site.stripe)
+            {
+                return Some(passed + bench.site.stripe - stripes.start);
+            }
+            passed += stripes.len() as u32;
+        }
+        None
+    }
+
     /// Assigns written stripes from the start of `span` on, for about `budget_pages` of traffic.
     /// `pick` is given a stripe's rows, and names disks for it or leaves it out. Tells where the
     /// next step starts, and whether the sweep is then over.

@@ -1,0 +1,236 @@
+// SPDX-License-Identifier: GPL-2.0
+//! Reads the checkpoint and the maps at a start, and decides what to do about sectors that have no
+//! valid copy. Nothing is guessed: what takes their place errs on the safe side, or needs force.
+
+use super::maps::{self, StoredMap, PAGE_SECTORS};
+use super::members::Device;
+use super::view::Side;
+use super::{Array, Outcome};
+use crate::bits::{ones, Bits};
+use crate::ensure;
+use crate::error::Result;
+use crate::format::{Checkpoint, End, MapKind, Seal};
+use crate::host::{DiskId, Host, Level, PageId, SECTOR_BYTES};
+use crate::list::{self, List};
+use crate::pages::{self, CHUNK_PAGES, SHEETS, ZEROES};
+use crate::sync::Task;
+
+/// Each run's sector versions start this far past any found, and so past any that were not.
+const VERSION_GAP: u64 = 1 << 20;
+
+/// What a start must know of the maps that it has read.
+#[derive(Default)]
+pub struct Loaded {
+    /// Whether any copy is damaged or behind.
+    pub needs_repair: bool,
+    /// Whether the log's tail is unknown.
+    pub lacks_checkpoint: bool,
+}
+
+/// The copies of one sector.
+#[derive(Clone, Copy, Default)]
+struct Copies {
+    /// The highest version, or 0 if none is valid.
+    version: u64,
+    /// How many are valid, at the front and at the back.
+    valid: [u8; 2],
+    /// Whether one was looked at, and whether one is blank or looks like a sector of another map.
+    is_seen: bool,
+    may_be_unwritten: bool,
+}
+
+/// The copies of a whole map.
+struct Census {
+    highest: u64,
+    /// The sectors that have no valid copy.
+    missing: Bits,
+    /// Whether one of them is noise in every copy, or cannot be read in any.
+    has_noise: bool,
+    has_unread: bool,
+    /// The sectors that hold a bit, or that were emptied after the checkpoint.
+    used: u64,
+}
+
+impl<H: Host> Array<H> {
+    pub(super) async fn load_maps(&self, task: Task<'_, H>, force: bool) -> Result<Loaded> {
+        let (view, mut loaded) = (self.view(), Loaded::default());
+        let (mut highest, mut checkpoint_version) = (0, 0);
+        let exist = self.members.with(|members| members.roster.maps_exist);
+        for map in self.maps.stored() {
+            let census = self.load_map(task, map, u64::MAX).await?;
+            let is_lost = census.has_noise || exist && !census.missing.is_empty();
+            if map.kind == MapKind::Checkpoint {
+                (checkpoint_version, loaded.lacks_checkpoint) = (census.highest, is_lost);
+            } else if is_lost {
+                // Taking every region as being written, or as changed, only costs time.
+                census.missing.iter().for_each(|sector| map.fill_sector(sector));
+            }
+            highest = highest.max(census.highest);
+            loaded.needs_repair |= map.has_unsaved() || is_lost;
+        }
+        self.adopt_checkpoint(loaded.lacks_checkpoint, force)?;
+        for side in view.sides() {
+            let census = self.load_map(task, &side.written, checkpoint_version).await?;
+            self.judge_written(side, &census, force)?;
+            highest = highest.max(census.highest);
+            loaded.needs_repair |= side.written.has_unsaved();
+        }
+        self.desk.take(task).await.version = highest + VERSION_GAP;
+        Ok(loaded)
+    }
+
+    #[inline(never)]
+    fn adopt_checkpoint(&self, is_lost: bool, force: bool) -> Result<()> {
+        if is_lost {
+            ensure!(
+                self.view().next.is_none(),
+                Io,
+                "the checkpoint is damaged",
+                "no copy says how far the reshape has come, so the data cannot be found"
+            );
+            ensure!(
+                force || !self.members.with(|members| members.roster.dirty),
+                Io,
+                "the checkpoint is damaged",
+                "no copy says which part of the log counts; force the start to go without the last writes"
+            );
+            self.host
+                .log(Level::Warning, format_args!("the checkpoint is damaged; jobs start anew"));
+            self.maps.checkpoint.mark_unsaved(0);
+        }
+        let checkpoint = Checkpoint::decode(&self.maps.checkpoint.payload(0))?;
+        self.progress.with(|progress| *progress = checkpoint);
+        self.saved_progress.with(|progress| *progress = checkpoint);
+        Ok(())
+    }
+
+    /// A sector that was never written has no valid copy either, so the checkpoint counts those in use.
+    #[inline(never)]
+    fn judge_written(&self, side: &Side, census: &Census, force: bool) -> Result<()> {
+        let is_short = census.used < maps::load_census(&self.maps.checkpoint, &side.layout);
+        if census.missing.is_empty() || !is_short && !census.has_noise {
+            return Ok(());
+        }
+        ensure!(
+            force,
+            Io,
+            "the map of written stripes is damaged",
+            "data would read as zeroes; force the start to take those stripes as written, then scrub"
+        );
+        census.missing.iter().for_each(|sector| side.written.fill_sector(sector));
+        Ok(self.doubt_everything("the map of written stripes is damaged")?)
+    }
+
+    /// Reads `map` from the members in use. Pages whose copies differ become unsaved.
+    async fn load_map(&self, task: Task<'_, H>, map: &StoredMap, since: u64) -> Result<Census> {
+        let disks = self.members.with(|members| members.access.written_disks);
+        let missing = Bits::new(map.sectors())?;
+        let mut census =
+            Census { highest: 0, missing, has_noise: false, has_unread: false, used: 0 };
+        let mut copies: List<Copies> = list::filled(CHUNK_PAGES * PAGE_SECTORS, Copies::default())?;
+        let mut valid = [0; 2];
+        for first in (0..map.pages()).step_by(CHUNK_PAGES) {
+            let sheets = pages::first(&SHEETS, map.pages() - first);
+            copies.fill(Copies::default());
+            for device in ones(disks).filter_map(|disk| self.device(disk as DiskId)) {
+                for end in End::BOTH {
+                    let at = self.frame.map_page(map.kind, end, device.back_pages) + first as u64;
+                    let is_read = task.read(device.disk, at, sheets).await;
+                    for ((page, at), (sheet, copies)) in
+                        (first..).zip(at..).zip(sheets.iter().zip(copies.chunks_mut(PAGE_SECTORS)))
+                    {
+                        if is_read || task.read(device.disk, at, core::slice::from_ref(sheet)).await
+                        {
+                            self.merge_page(map, page, *sheet, (&device, end), copies);
+                        } else {
+                            map.mark_unsaved(page);
+                        }
+                    }
+                }
+            }
+            for (page, copies) in (first..map.pages()).zip(copies.chunks(PAGE_SECTORS)) {
+                self.count_page(map, page, copies, since, &mut census, &mut valid);
+            }
+        }
+        ensure!(!census.has_unread, Io, "no member can read the array's maps");
+        // The end that a cut has garbled is repaired before the one that it has left.
+        let [front, back] = valid;
+        map.set_first_end(if back < front { End::Back } else { End::Front });
+        Ok(census)
+    }
+
+    #[inline(never)]
+    fn merge_page(
+        &self,
+        map: &StoredMap,
+        page: usize,
+        from: PageId,
+        (device, end): (&Device, End),
+        copies: &mut [Copies],
+    ) {
+        let is_blank = self.host.is_zero(from);
+        let mut sector = [0; SECTOR_BYTES];
+        for (number, copies) in (page * PAGE_SECTORS..map.sectors()).zip(copies) {
+            let was_seen = core::mem::replace(&mut copies.is_seen, true);
+            if is_blank && copies.version == 0 {
+                copies.may_be_unwritten = true;
+                continue;
+            }
+            self.host.load(from, number % PAGE_SECTORS * SECTOR_BYTES, &mut sector);
+            let (version, differs) = map.merge_sector(number, &sector, copies.version);
+            let has_moved = version > 0 && end == End::Back && device.back_pages != device.pages;
+            if was_seen && differs || has_moved {
+                map.mark_unsaved(page);
+            }
+            copies.version = copies.version.max(version);
+            copies.may_be_unwritten |= Seal::is_plausible(&sector);
+            let [front, back] = &mut copies.valid;
+            *(if end == End::Front { front } else { back }) += u8::from(version > 0);
+        }
+    }
+
+    fn count_page(
+        &self,
+        map: &StoredMap,
+        page: usize,
+        copies: &[Copies],
+        since: u64,
+        census: &mut Census,
+        valid: &mut [u64; 2],
+    ) {
+        // Only small areas are zeroed whole when they are made. Larger ones start out as noise.
+        let was_wiped = self.frame.area_pages as usize <= ZEROES.len();
+        let members = self.members.with(|members| members.access.written_disks).count_ones() as u8;
+        let mut saved = 0;
+        for (number, copies) in (page * PAGE_SECTORS..map.sectors()).zip(copies) {
+            let has_bits = !map.is_sector_empty(number);
+            saved += u64::from(has_bits);
+            census.used += u64::from(has_bits || copies.version > since);
+            census.highest = census.highest.max(copies.version);
+            census.has_unread |= !copies.is_seen;
+            valid.iter_mut().zip(copies.valid).for_each(|(all, here)| *all += u64::from(here));
+            if copies.version == 0 {
+                census.missing.insert(number);
+                census.has_noise |= was_wiped && !copies.may_be_unwritten;
+            } else if copies.valid != [members; 2] && !matches!(map.kind, MapKind::Written(_)) {
+                map.mark_unsaved(page);
+            }
+        }
+        map.set_saved_sectors(page, saved);
+    }
+
+    /// Gives every sector of the checkpoint and the region maps a valid copy, so that later starts
+    /// can tell one that is lost. It also saves the repairs that this start has found due.
+    pub(super) async fn complete_maps(&self, task: Task<'_, H>) -> Outcome {
+        let mut desk = self.desk.take(task).await;
+        let exist = self.members.with(|members| members.roster.maps_exist);
+        for map in self.maps.stored() {
+            (0..map.pages()).filter(|_| !exist).for_each(|page| map.mark_unsaved(page));
+            self.save_map(task, &mut desk, map).await;
+        }
+        if !exist {
+            self.change(|members| members.roster.maps_exist = true);
+        }
+        self.record(task, &mut desk).await
+    }
+}

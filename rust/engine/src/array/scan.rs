@@ -1,0 +1,199 @@
+// SPDX-License-Identifier: GPL-2.0
+//! Reads the logs of the members in use after a crash, and finds which records are whole.
+
+use super::overlay::{Logged, Source};
+use super::Array;
+use crate::bits::{bit, ones};
+use crate::error::Result;
+use crate::format::{Entry, Trailer};
+use crate::host::{DiskId, Host, PageId, MAX_DISKS, PAGE_BYTES};
+use crate::list::{self, List};
+use crate::pages::{self, CHUNK_PAGES, SHEETS};
+use crate::sync::Task;
+use crate::wire::absurd;
+use core::ops::Range;
+
+/// Far more than the windows of a migration between two checkpoints can zero.
+const MAX_ZEROED_PAGES: u64 = 1 << 21;
+
+/// A record whose trailer is valid.
+#[derive(Clone)]
+pub struct Found {
+    pub trailer: Trailer,
+    pub seat: usize,
+    /// Where in the log the trailer is.
+    pub log_page: u32,
+    /// Which of the scan's pages are its own.
+    pub pages: Range<usize>,
+    /// Whether its data can be had, from the log or from its place.
+    pub is_whole: bool,
+}
+
+/// What the logs hold from the tail on.
+#[derive(Default)]
+pub struct Scan {
+    pub pages: List<Logged>,
+    /// By batch.
+    pub records: List<Found>,
+    /// Seats whose log has pages that cannot be read, and more of them than one cut explains.
+    pub unreadable: u64,
+    pub ruined: u64,
+    zeroed_pages: u64,
+}
+
+impl Scan {
+    /// The records of each batch.
+    pub fn batches(&self) -> impl DoubleEndedIterator<Item = &[Found]> {
+        self.records.chunk_by(|first, second| first.trailer.batch == second.trailer.batch)
+    }
+
+    pub fn pages_of(&self, record: &Found) -> &[Logged] {
+        self.pages.get(record.pages.clone()).unwrap_or_default()
+    }
+}
+
+impl<H: Host> Array<H> {
+    pub(super) async fn scan_logs(&self, task: Task<'_, H>, tail: u64) -> Result<Scan> {
+        let mut scan = Scan::default();
+        for disk in ones(self.members.with(|members| members.access.written_disks)) {
+            let first = scan.records.len();
+            self.find_trailers(task, disk as DiskId, tail, &mut scan).await?;
+            for record in scan.records.iter_mut().skip(first) {
+                let pages = scan.pages.get_mut(record.pages.clone()).unwrap_or_default();
+                let expected = Some(record.trailer.data_hash);
+                let source = if self.hash_data(task, pages, false).await == expected {
+                    continue;
+                } else if self.hash_data(task, pages, true).await == expected {
+                    Source::InPlace
+                } else {
+                    Source::Nowhere
+                };
+                record.is_whole = source == Source::InPlace;
+                let spoilt = pages
+                    .iter_mut()
+                    .filter(|page| !record.is_whole || page.source != Source::Zeroes);
+                spoilt.for_each(|page| page.source = source);
+            }
+        }
+        list::sort_by_key(&mut scan.records, |record| record.trailer.batch);
+        Ok(scan)
+    }
+
+    async fn find_trailers(
+        &self,
+        task: Task<'_, H>,
+        disk: DiskId,
+        tail: u64,
+        scan: &mut Scan,
+    ) -> Result<()> {
+        let found =
+            self.members.with(|members| Some((members.find(disk)?.0, members.roster.log_key)));
+        let Some((seat, log_key)) = found else { return Ok(()) };
+        let (mut sheet, mut unreadable_pages) = (list::filled(PAGE_BYTES, 0)?, 0);
+        for first in (0..self.frame.log_pages).step_by(CHUNK_PAGES) {
+            let sheets = pages::first(&SHEETS, (self.frame.log_pages - first) as usize);
+            unreadable_pages +=
+                self.read_what_can_be(task, disk, self.log_page(first), sheets).await;
+            for (log_page, &page) in (first..).zip(sheets) {
+                let mut mark = [0; 8];
+                self.host.load(page, 0, &mut mark);
+                if !Trailer::is_marked(&mark) {
+                    continue;
+                }
+                self.host.load(page, 0, &mut sheet);
+                let found = Trailer::decode(&sheet, Trailer::seed(log_key, seat, log_page));
+                if let Some((trailer, entries)) = found.filter(|(trailer, _)| trailer.batch >= tail)
+                {
+                    let start = scan.pages.len();
+                    self.list_pages(disk, &trailer, entries, log_page, scan)?;
+                    let pages = start..scan.pages.len();
+                    scan.records.push(Found { trailer, seat, log_page, pages, is_whole: true })?;
+                }
+            }
+        }
+        scan.unreadable |= if unreadable_pages > 0 { bit(seat) } else { 0 };
+        scan.ruined |= if unreadable_pages > self.frame.record_pages() + 1 { bit(seat) } else { 0 };
+        Ok(())
+    }
+
+    /// Pages that cannot be read become zeroes. Gives their number.
+    async fn read_what_can_be(
+        &self,
+        task: Task<'_, H>,
+        disk: DiskId,
+        at: u64,
+        pages: &[PageId],
+    ) -> usize {
+        if task.read(disk, at, pages).await {
+            return 0;
+        }
+        let mut failures = 0;
+        for (at, page) in (at..).zip(pages) {
+            if !task.read(disk, at, core::slice::from_ref(page)).await {
+                self.host.xor(&[*page, 0]);
+                failures += 1;
+            }
+        }
+        failures
+    }
+
+    fn list_pages(
+        &self,
+        disk: DiskId,
+        trailer: &Trailer,
+        entries: impl Iterator<Item = Entry>,
+        trailer_page: u32,
+        scan: &mut Scan,
+    ) -> Result<()> {
+        let rows = self.view().layouts.current.rows();
+        let zeroed_limit = MAX_ZEROED_PAGES.min(rows.saturating_mul(MAX_DISKS as u64));
+        let listed_limit = zeroed_limit as usize + MAX_DISKS * self.frame.log_pages as usize;
+        let mut next =
+            trailer_page.checked_sub(trailer.pages.into()).ok_or_else(|| absurd("log"))?;
+        for Entry { row, pages, zero } in entries {
+            scan.zeroed_pages += if zero { pages.into() } else { 0 };
+            if row + u64::from(pages) > rows
+                || scan.zeroed_pages > zeroed_limit
+                || scan.pages.len() > listed_limit
+            {
+                return Err(absurd("log"));
+            }
+            for row in row..row + u64::from(pages) {
+                let source = if zero { Source::Zeroes } else { Source::Log(next) };
+                scan.pages.push(Logged { disk, row, batch: trailer.batch, source })?;
+                next += u32::from(!zero);
+            }
+        }
+        Ok(())
+    }
+
+    /// The hash of one record's data, as the log holds it or as it is `in_place`, unless a read fails.
+    pub(super) async fn hash_data(
+        &self,
+        task: Task<'_, H>,
+        pages: &[Logged],
+        in_place: bool,
+    ) -> Option<u64> {
+        let place = |page: &Logged| match page.source {
+            Source::Zeroes | Source::Nowhere => None,
+            Source::Log(log_page) if !in_place => Some(self.log_page(log_page)),
+            Source::Log(_) | Source::InPlace => Some(self.frame.data_page() + page.row),
+        };
+        let mut hash = 0u64;
+        let stretches =
+            pages.chunk_by(|first, second| place(first).map(|at| at + 1) == place(second));
+        for pages in stretches.flat_map(|pages| pages.chunks(CHUNK_PAGES)) {
+            let Some((disk, at)) =
+                pages.first().and_then(|first| Some((first.disk, place(first)?)))
+            else {
+                continue;
+            };
+            let sheets = pages::first(&SHEETS, pages.len());
+            (self.read_what_can_be(task, disk, at, sheets).await == 0).then_some(())?;
+            for (&sheet, page) in sheets.iter().zip(pages) {
+                hash = hash.wrapping_add(self.host.hash(sheet, page.row));
+            }
+        }
+        Some(hash)
+    }
+}
