@@ -19,16 +19,24 @@ pub fn bit(position: impl Into<usize>) -> u64 {
     }
 }
 
-/// A set of numbers below a bound that is fixed when it is made. Larger numbers are never in it.
-#[derive(Debug, Default, PartialEq, Eq)]
+/// A set of numbers below a bound that is fixed when it is made, and rounded up to a multiple of
+/// 64. Larger numbers are never in it.
+#[derive(Debug, Default, Eq)]
 pub struct Bits {
     words: List<u64>,
+    overflowed: bool,
+}
+
+impl PartialEq for Bits {
+    fn eq(&self, other: &Self) -> bool {
+        self.words == other.words
+    }
 }
 
 impl Bits {
     /// An empty set for numbers below `bound`.
     pub fn new(bound: usize) -> Result<Self, NoMemory> {
-        Ok(Self { words: list::filled(bound.div_ceil(64), 0)? })
+        Ok(Self { words: list::filled(bound.div_ceil(64), 0)?, overflowed: false })
     }
 
     /// Whether `number` is in the set.
@@ -40,9 +48,18 @@ impl Bits {
     /// Puts `number` in.
     #[inline]
     pub fn insert(&mut self, number: usize) {
-        if let Some(word) = self.words.get_mut(number / 64) {
-            *word |= bit(number % 64);
+        match self.words.get_mut(number / 64) {
+            Some(word) => *word |= bit(number % 64),
+            None => self.overflowed = true,
         }
+    }
+
+    /// Whether [`insert`](Self::insert) has ever dropped a number past the bound. Emptying the set
+    /// does not reset this, so one check covers all that was worked out with it.
+    #[inline]
+    #[cfg_attr(not(test), allow(dead_code))]
+    pub(crate) fn has_overflowed(&self) -> bool {
+        self.overflowed
     }
 
     /// Takes `number` out.
@@ -114,5 +131,21 @@ impl Bits {
         for (mine, &theirs) in self.words.iter_mut().zip(other.words()) {
             *mine = rule(*mine, theirs);
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::Bits;
+
+    #[test]
+    fn a_dropped_number_is_remembered() {
+        let mut set = Bits::new(64).unwrap();
+        set.insert(63);
+        assert!(!set.has_overflowed());
+        set.insert(64);
+        set.clear();
+        assert!(set.has_overflowed());
+        assert_eq!(set, Bits::new(64).unwrap());
     }
 }
