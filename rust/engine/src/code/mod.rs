@@ -22,6 +22,7 @@ pub(crate) use sharing::Sharing;
 pub(crate) use tables::{count_ones, or_into, set_bits, xor_into};
 
 use crate::error::Result;
+use crate::keyword::Keyword;
 use crate::list::List;
 use crate::text::Text;
 use core::fmt;
@@ -52,6 +53,10 @@ pub enum Order {
     Strip,
     /// Along each row.
     Row,
+}
+
+impl Keyword for Order {
+    const ALL: &'static [(Self, &'static str)] = &[(Self::Strip, "strip"), (Self::Row, "row")];
 }
 
 /// All that is stored of a code besides its equations.

@@ -1,10 +1,11 @@
 //! Messages to a running array.
 
-use super::words::{keywords, parse_size, CodeChoice, Words};
+use super::words::{parse_size, CodeChoice, Words};
 use crate::bits::bit;
 use crate::error::Result;
 use crate::format::{Consistency, RebuildReads};
 use crate::host::{DiskId, DiskMask};
+use crate::keyword::keywords;
 use crate::{ensure, error};
 
 keywords! {

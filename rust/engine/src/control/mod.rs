@@ -5,8 +5,8 @@ mod status;
 mod table;
 mod words;
 
+pub use crate::keyword::Keyword;
 pub use message::{Message, Reshape, Size, Strategy};
 pub use status::{Health, JobStatus, MemberState, MemberStatus, Status};
 pub use table::{Setup, TableLine};
-pub(crate) use words::keywords;
-pub use words::{parse_size, CodeChoice, Keyword};
+pub use words::{parse_size, CodeChoice};

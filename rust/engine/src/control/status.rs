@@ -1,9 +1,9 @@
 //! A snapshot of an array, and its three forms: status line, table line and JSON.
 
-use super::words::{keywords, Keyword};
 use crate::code::{Family, Order};
 use crate::format::{JobEnd, JobKind, Role, ScrubTally, Settings, NAME_BYTES};
 use crate::host::{DiskId, SECTOR_BYTES};
+use crate::keyword::{keywords, Keyword};
 use crate::list::List;
 use crate::text::{shown, Json, JsonList, Text};
 use core::fmt::{self, Display};

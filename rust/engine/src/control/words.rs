@@ -1,63 +1,12 @@
 //! Words that table lines and messages share.
 
-use crate::code::{Code, CodeRequest, Family, Order};
+use crate::code::{Code, CodeRequest, Family};
 use crate::error::Result;
+use crate::keyword::Keyword;
 use crate::list::{self, List};
 use crate::wire::Reader;
 use crate::{ensure, error};
 use core::str::FromStr;
-
-/// An enum that is written as a word in text and as its position in `ALL` on disk.
-pub trait Keyword: Copy + PartialEq + 'static {
-    /// Every value and its word. New values go at the end.
-    const ALL: &'static [(Self, &'static str)];
-
-    /// The value's word.
-    fn word(self) -> &'static str {
-        Self::ALL.iter().find(|(value, _)| *value == self).map_or("", |(_, word)| word)
-    }
-
-    /// The value's number on disk.
-    fn number(self) -> u8 {
-        Self::ALL.iter().position(|(value, _)| *value == self).unwrap_or(0) as u8
-    }
-
-    /// The value that has `number` on disk.
-    fn from_number(number: u8) -> Result<Self> {
-        let found = Self::ALL.get(usize::from(number)).map(|(value, _)| *value);
-        found.ok_or_else(|| crate::wire::absurd("choice of setting"))
-    }
-
-    /// The value whose word is `word`.
-    fn from_word(word: &str) -> Result<Self> {
-        let found = Self::ALL.iter().find(|(_, known)| known.eq_ignore_ascii_case(word));
-        found.map(|(value, _)| *value).ok_or_else(|| {
-            let mut error = error!(Invalid, "unknown value", "'{word}' is none of:");
-            for (_, known) in Self::ALL {
-                let _ = core::fmt::write(&mut error.detail, format_args!(" {known}"));
-            }
-            error
-        })
-    }
-}
-
-/// Declares an enum of plain values that is a [`Keyword`].
-macro_rules! keywords {
-    ($(#[$doc:meta])* $name:ident { $($(#[$meta:meta])* $value:ident = $word:literal,)+ }) => {
-        $(#[$doc])*
-        #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-        pub enum $name { $($(#[$meta])* $value,)+ }
-
-        impl $crate::control::Keyword for $name {
-            const ALL: &'static [(Self, &'static str)] = &[$((Self::$value, $word),)+];
-        }
-    };
-}
-pub(crate) use keywords;
-
-impl Keyword for Order {
-    const ALL: &'static [(Self, &'static str)] = &[(Self::Strip, "strip"), (Self::Row, "row")];
-}
 
 /// Reads a size in bytes: `4096`, `64k`, `64KiB`, `1.5T`. All units are powers of 1024.
 pub fn parse_size(text: &str) -> Result<u64> {

@@ -8,13 +8,14 @@ mod roster;
 mod sector;
 mod trust;
 
+pub use crate::role::Role;
 pub use frame::{End, Frame, MapKind};
 pub use header::{Header, HeaderError, FORMAT_VERSION};
 pub use lost::LostRanges;
 pub(crate) use lost::{role_pages, Mark};
 pub use record::{Entry, Trailer, MAX_ENTRIES};
 pub use roster::{
-    Absence, Consistency, JobEnd, JobKind, RebuildReads, Role, Roster, Scrub, ScrubTally, Seat,
+    Absence, Consistency, JobEnd, JobKind, RebuildReads, Roster, Scrub, ScrubTally, Seat,
     SeatState, Settings,
 };
 pub use sector::{Checkpoint, Payload, Seal, PAGE_BITS, PAGE_WORDS, SECTOR_WORDS};

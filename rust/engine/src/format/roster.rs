@@ -3,14 +3,13 @@
 use super::header::FEATURE_DAMAGE;
 use super::{LostRanges, Trust};
 use crate::bits::bit;
-use crate::control::{keywords, Keyword};
 use crate::error::Result;
 use crate::host::MAX_DISKS;
+use crate::keyword::{keywords, Keyword};
 use crate::list::{self, List};
+use crate::role::Role;
 use crate::wire::{absurd, Reader, Writer};
 
-/// A share of the data, numbered below 64. Layouts name roles; a replacement inherits one.
-pub type Role = u8;
 const NO_ROLE: u8 = u8::MAX;
 
 keywords! {

@@ -1,8 +1,8 @@
 //! Two layouts at once, while a reshape runs.
 
 use super::{Layout, Place};
-use crate::control::{keywords, Keyword};
 use crate::error::Result;
+use crate::keyword::{keywords, Keyword};
 use crate::wire::{absurd, Reader, Writer};
 use core::ops::Range;
 use ecraid_base::Shared;

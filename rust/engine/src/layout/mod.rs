@@ -21,11 +21,11 @@ pub use runs::{Run, Runs, MAX_RUNS};
 pub use slots::SlotMap;
 
 use crate::code::{Cell, Code, Order};
-use crate::control::Keyword;
 use crate::ensure;
 use crate::error::Result;
-use crate::format::Role;
+use crate::keyword::Keyword;
 use crate::list::{self, List};
+use crate::role::Role;
 use crate::wire::{absurd, Reader, Writer};
 use ecraid_base::Owned;
 

@@ -2,8 +2,8 @@
 
 use crate::bits::bit;
 use crate::error::Result;
-use crate::format::Role;
 use crate::list::{self, List};
+use crate::role::Role;
 use crate::wire::{absurd, Reader, Writer};
 
 /// Two tables of permutations, each used round and round. A stripe's number in its band picks a

@@ -2,10 +2,10 @@
 
 use crate::bits::{bit, ones};
 use crate::error::Result;
-use crate::format::Role;
 use crate::layout::Layout;
 use crate::list::{self, List};
 use crate::reshape::Goal;
+use crate::role::Role;
 
 /// The old tracks that stay, in order, and then one for each added role.
 pub struct Tracks {
