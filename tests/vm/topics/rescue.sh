@@ -69,27 +69,39 @@ test_examine_says_what_an_array_needs() {
   refused 'no ecraid metadata' raidtool examine "${D[6]}"
 }
 
-# opens_fixture STATE: of every format version, by extract and in the module, whole and degraded.
-opens_fixture() {
-  local archive images index
+# each_fixture STATE COMMAND…: for every format version, with its members in IMAGES and on the disks.
+each_fixture() {
+  local archive index
   for archive in "$CHECKOUT"/tests/vm/fixtures/v*-"$1".tar.xz; do
     rm -f disk*.img
     tar -xf "$archive"
-    images=(disk*.img)
+    IMAGES=(disk*.img)
     mv content "$MODEL"
-    extracts "${images[@]}"
-    extracts "${images[@]:2}"
-    for index in "${!images[@]}"; do dd if="${images[index]}" of="${D[index]}" bs=1M oflag=direct status=none; done
-    assemble "${!images[@]}"
+    for index in "${!IMAGES[@]}"; do dd if="${IMAGES[index]}" of="${D[index]}" bs=1M oflag=direct status=none; done
     "${@:2}"
-    verify
-    resume_and_finish
-    parity_is_right
-    restart_without 2
-    verify_all
-    stop
   done
 }
+
+# The running array ends its job, and then has the model and the right parity.
+ends_up_whole() {
+  verify
+  resume_and_finish
+  parity_is_right
+  restart_without 2
+  verify_all
+  stop
+}
+
+# opens COMMAND…: by extract and in the module, whole and degraded. The command runs after the start.
+opens() {
+  extracts "${IMAGES[@]}"
+  extracts "${IMAGES[@]:2}"
+  assemble "${!IMAGES[@]}"
+  "$@"
+  ends_up_whole
+}
+
+opens_fixture() { each_fixture "$1" opens "${@:2}"; }
 
 test_fixture_clean() { opens_fixture clean status_is state=healthy job=null; }
 test_fixture_dirty() { opens_fixture dirty logged 'replayed [1-9][0-9]* KiB'; }
@@ -97,6 +109,58 @@ test_fixture_mid_reshape() { opens_fixture mid-reshape status_is job.kind=reshap
 test_fixture_mid_restripe() { opens_fixture mid-restripe status_is job.kind=reshape; }
 test_fixture_mid_rebuild() { opens_fixture mid-rebuild status_is job.kind=rebuild 4=rebuilding; }
 test_fixture_bitmap_crash() { opens_fixture bitmap-crash becomes last_job.kind=resync; }
+test_fixture_reshape_in_log() { opens_fixture reshape-in-log logged 'replayed [1-9][0-9]* KiB'; }
+
+is_scrubbing() {
+  status_is job.kind=scrub job.paused=true
+  is_past 0
+}
+
+test_fixture_mid_scrub() { opens_fixture mid-scrub is_scrubbing; }
+
+catches_up() {
+  status_is state=degraded 0=stale
+  start_counting
+  raidtool add r "${D[0]}"
+  finish
+  logged 'catches up'
+  count 1 2 3 4
+  holds "$READ_BYTES < 3 * M"
+  status_is state=healthy 0=active
+}
+
+test_fixture_member_out() { opens_fixture member-out catches_up; }
+
+repairs_the_mismatch() {
+  extracts "${IMAGES[@]}"
+  assemble "${!IMAGES[@]}"
+  status_is last_scrub.mismatches=1 last_scrub.repaired=0 "last_scrub.suspects=[${D[2]}]"
+  scrub --repair
+  status_is last_scrub.mismatches=1 last_scrub.repaired=1
+  ends_up_whole
+}
+
+test_fixture_mismatch() { each_fixture mismatch repairs_the_mismatch; }
+
+# The file `ranges` has the offset and length of each. What the members hold there is not the data.
+keeps_the_ranges_lost_until_written() {
+  local offset length
+  refused 'beyond repair' raidtool extract "${IMAGES[@]}" --output extracted --force
+  assemble "${!IMAGES[@]}"
+  raidtool scrub r --repair
+  eventually is_idle
+  same "$(raidtool status r --json | jq -r '.lost[] | "\(.offset) \(.length)"')" "$(<ranges)"
+  while read -r offset length; do
+    unreadable "$offset" 4096
+    zero_model "$offset" "$length"
+  done <ranges
+  cmp --bytes=$((2 * M)) extracted "$MODEL"
+  while read -r offset length; do put "$offset" "$length"; done <ranges
+  status_is 'lost=[]'
+  ends_up_whole
+}
+
+test_fixture_lost() { each_fixture lost keeps_the_ranges_lost_until_written; }
 
 # It is too large to copy or to read whole, and has data only at its ends.
 test_fixture_large() {
