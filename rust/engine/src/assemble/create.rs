@@ -26,13 +26,13 @@ pub fn plan_creation(host: &impl Host, disks: DiskMask, setup: &Setup) -> Result
     let code = setup.code.build(count, host.random())?;
     let (disk_pages, block_bytes) = common_size(host, disks)?;
     let frame = Frame::new(disk_pages, block_bytes);
-    let rows = frame.usable_rows(disk_pages);
+    let usable_pages = frame.usable_pages(disk_pages);
     let element_pages = match setup.element_bytes {
         Some(bytes) => checked_element_pages(bytes)?,
-        None => default_element_pages(&code, rows),
+        None => default_element_pages(&code, usable_pages),
     };
     let strip_pages = code.rows() as u64 * u64::from(element_pages);
-    let fits = rows >= 2 * strip_pages;
+    let fits = usable_pages >= 2 * strip_pages;
     ensure!(
         fits,
         Invalid,
@@ -40,9 +40,9 @@ pub fn plan_creation(host: &impl Host, disks: DiskMask, setup: &Setup) -> Result
         "it holds no two strips of {} KiB; use a smaller element size",
         strip_pages * 4
     );
-    let slot_pages = slot_pages(rows, strip_pages);
-    let bands =
-        u32::try_from(rows / slot_pages - 1).map_err(|_| error!(Invalid, "device too large"))?;
+    let slot_pages = slot_pages(usable_pages, strip_pages);
+    let bands = u32::try_from(usable_pages / slot_pages - 1)
+        .map_err(|_| error!(Invalid, "device too large"))?;
     let (order, roles) = (setup.order.unwrap_or(Order::Strip), list::collect(0..count as Role)?);
     let parts =
         Parts::fresh(code, order, element_pages, slot_pages as u32, bands, &roles, host.random())?;
@@ -111,17 +111,17 @@ fn checked_element_pages(bytes: u64) -> Result<u32> {
 }
 
 /// One page, unless the code is so flat that strips would be tiny or the members are huge.
-fn default_element_pages(code: &Code, rows: u64) -> u32 {
+fn default_element_pages(code: &Code, usable_pages: u64) -> u32 {
     let height = code.rows() as u64;
     let for_long_strips = if height < 3 { 16 / height } else { 1 };
-    let for_small_map = rows.div_ceil(height * DEFAULT_MAX_STRIPES).next_power_of_two();
+    let for_small_map = usable_pages.div_ceil(height * DEFAULT_MAX_STRIPES).next_power_of_two();
     for_long_strips.max(for_small_map).min(MAX_ELEMENT_PAGES.into()) as u32
 }
 
-/// About 1/32 of the rows, as one slot is spare, and at most 16 MiB. It is a multiple of the strip
-/// and of as many other heights as it can be, so that another code later wastes no rows.
-fn slot_pages(rows: u64, strip_pages: u64) -> u64 {
-    let target = (rows / 32).clamp(96, 4096).max(strip_pages);
+/// About 1/32 of the pages, as one slot is spare, and at most 16 MiB. It is a multiple of the strip
+/// and of as many other heights as it can be, so that another code later wastes no pages.
+fn slot_pages(usable_pages: u64, strip_pages: u64) -> u64 {
+    let target = (usable_pages / 32).clamp(96, 4096).max(strip_pages);
     let unit = [240, 48, 12]
         .into_iter()
         .filter_map(|heights| {
@@ -131,6 +131,8 @@ fn slot_pages(rows: u64, strip_pages: u64) -> u64 {
         .unwrap_or(strip_pages);
     let most = target / unit;
     let heights = (most - most / 4..=most).map(|times| times * unit);
-    // Of heights that leave about as many rows for data, the tallest.
-    heights.max_by_key(|height| (rows / height - 1) * height / (rows / 1000 + 1)).unwrap_or(unit)
+    // Of heights that leave about as many pages for data, the tallest.
+    heights
+        .max_by_key(|height| (usable_pages / height - 1) * height / (usable_pages / 1000 + 1))
+        .unwrap_or(unit)
 }

@@ -82,7 +82,7 @@ pub async fn survey<H: Host>(host: &H, disks: DiskMask, setup: &Setup) -> Result
 
 /// A running array raises its floor at each checkpoint, so while its table is reloaded the members
 /// that were read first seem outdated. A second look tells them from those that are.
-async fn allow_for_progress<H: Host>(host: &H, found: &mut Members) -> Result<()> {
+async fn allow_for_progress<H: Host>(host: &H, found: &mut Probed) -> Result<()> {
     for index in 0..found.len() {
         let Some((disk, array)) = found.get(index).map(|(disk, one)| (*disk, one.header.array))
         else {
@@ -109,12 +109,12 @@ fn newer_format(host: &impl Host, disk: DiskId, version: u32) -> Error {
     )
 }
 
-type Members = List<(DiskId, Found)>;
+type Probed = List<(DiskId, Found)>;
 
 #[inline(never)]
 fn judge(
     host: &impl Host,
-    mut found: Members,
+    mut found: Probed,
     mut ignored: List<(DiskId, &'static str)>,
     setup: &Setup,
 ) -> Result<Survey> {
@@ -173,7 +173,7 @@ fn no_metadata() -> Error {
     )
 }
 
-fn choose_array(host: &impl Host, found: &Members, setup: &Setup) -> Result<u128> {
+fn choose_array(host: &impl Host, found: &Probed, setup: &Setup) -> Result<u128> {
     if let Some(id) = setup.id {
         return Ok(id);
     }
@@ -194,7 +194,7 @@ fn choose_array(host: &impl Host, found: &Members, setup: &Setup) -> Result<u128
 
 /// A member that has newer metadata than when it left, and no active member in common with the
 /// newest, was part of a half that ran apart. With one in common, its commit merely never ended.
-fn check_not_split(host: &impl Host, found: &Members, newest: &Found) -> Result<()> {
+fn check_not_split(host: &impl Host, found: &Probed, newest: &Found) -> Result<()> {
     let is_active = |roster: &Roster, member| {
         roster.find(member).is_some_and(|(_, seat)| seat.state == SeatState::Active)
     };

@@ -6,7 +6,7 @@ use super::{Code, Draft, Family, Identity};
 use crate::error::Result;
 use crate::list::{self, List};
 
-type Place = (usize, usize);
+type RowColumn = (usize, usize);
 
 struct Grid {
     rows: usize,
@@ -15,8 +15,12 @@ struct Grid {
 }
 
 impl Grid {
-    fn define(&mut self, parity: Place, sources: impl Iterator<Item = Place>) -> Result<()> {
-        let stored = |(row, label): Place| {
+    fn define(
+        &mut self,
+        parity: RowColumn,
+        sources: impl Iterator<Item = RowColumn>,
+    ) -> Result<()> {
+        let stored = |(row, label): RowColumn| {
             let column = self.labels.iter().position(|&kept| usize::from(kept) == label)?;
             (row < self.rows).then_some((row, column))
         };
@@ -73,21 +77,24 @@ fn kept_columns(family: Family, p: usize, disks: usize) -> Result<List<u16>> {
     Ok(list::collect(kept.map(|column| column as u16))?)
 }
 
-fn row(row: usize, columns: usize) -> impl Iterator<Item = Place> {
+fn row(row: usize, columns: usize) -> impl Iterator<Item = RowColumn> {
     (0..columns).map(move |column| (row, column))
 }
 
 /// The cells whose row and column add up to `sum`.
-fn diagonal(p: usize, sum: usize) -> impl Iterator<Item = Place> {
+fn diagonal(p: usize, sum: usize) -> impl Iterator<Item = RowColumn> {
     (0..p).map(move |column| ((sum + p - column) % p, column))
 }
 
 /// The cells whose row exceeds their column by `difference`.
-fn antidiagonal(p: usize, difference: usize) -> impl Iterator<Item = Place> {
+fn antidiagonal(p: usize, difference: usize) -> impl Iterator<Item = RowColumn> {
     (0..p).map(move |column| ((difference + column) % p, column))
 }
 
-fn except(cells: impl Iterator<Item = Place>, left_out: Place) -> impl Iterator<Item = Place> {
+fn except(
+    cells: impl Iterator<Item = RowColumn>,
+    left_out: RowColumn,
+) -> impl Iterator<Item = RowColumn> {
     cells.filter(move |&cell| cell != left_out)
 }
 
@@ -117,7 +124,7 @@ fn gxcode(grid: &mut Grid, p: usize) -> Result<()> {
     let middle = p / 2;
     // The diagonals of one slope end in the last row but one, those of the other in the last.
     let data = move |last_row: usize| {
-        move |(row, column): Place| match (1..p - 1).contains(&column) {
+        move |(row, column): RowColumn| match (1..p - 1).contains(&column) {
             true if row < p - 2 => Some((row, column)),
             true if row == p - 2 && column != middle => Some((last_row, column)),
             _ => None,

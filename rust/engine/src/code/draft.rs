@@ -1,7 +1,7 @@
 //! The one way to make a [`Code`]: collect equations, validate them and derive the tables.
 
 use super::tables::{Matrix, Ragged};
-use super::{count_ones, set_bits, xor_into, Cell, Code, EquationSet, Family, Identity, Role};
+use super::{count_ones, set_bits, xor_into, Cell, CellUse, Code, EquationSet, Family, Identity};
 use super::{
     Memo, Sharing, MAX_COLUMNS, MAX_ENCODED_BYTES, MAX_NAME_BYTES, MAX_PARITY_CELLS, MAX_ROWS,
 };
@@ -99,10 +99,11 @@ impl Draft {
 
     pub(super) fn finish(self, identity: Identity) -> Result<Code> {
         let sorted = self.sorted()?;
-        let (roles, supports) = sorted.trace()?;
+        let (uses, supports) = sorted.trace()?;
         let Draft { rows, labels, parities, members } = sorted;
-        let is_data = |cell: &usize| roles.get(*cell).is_some_and(|role| role.equation.is_none());
-        let by_row = (0..rows).flat_map(|row| (row..roles.len()).step_by(rows));
+        let is_data =
+            |cell: &usize| uses.get(*cell).is_some_and(|cell_use| cell_use.equation.is_none());
+        let by_row = (0..rows).flat_map(|row| (row..uses.len()).step_by(rows));
         let mut rising_parities = list::copied(&parities)?;
         rising_parities.sort_unstable();
         let code = Code(Owned::new(super::Tables {
@@ -111,15 +112,15 @@ impl Draft {
             rows,
             labels,
             preferred: preference(rows, &members, parities.len())?,
-            data_by_strip: list::collect((0..roles.len()).filter(is_data).map(|c| c as Cell))?,
+            data_by_strip: list::collect((0..uses.len()).filter(is_data).map(|c| c as Cell))?,
             data_by_row: list::collect(by_row.filter(is_data).map(|cell| cell as Cell))?,
-            dependents: dependents(&roles, &rising_parities)?,
-            sharing: Sharing::find(&members, &parities, roles.len())?,
+            dependents: dependents(&uses, &rising_parities)?,
+            sharing: Sharing::find(&members, &parities, uses.len())?,
             rising_parities,
             supports,
             parities,
             members,
-            roles,
+            uses,
         })?);
         check_whole(&code)?;
         Ok(code)
@@ -190,18 +191,18 @@ impl Draft {
         )
     }
 
-    /// The role of each cell, and each equation in terms of data alone.
-    fn trace(&self) -> Result<(List<Role>, Ragged)> {
-        let mut roles = list::filled(self.cells(), Role::default())?;
+    /// The use of each cell, and each equation in terms of data alone.
+    fn trace(&self) -> Result<(List<CellUse>, Ragged)> {
+        let mut uses = list::filled(self.cells(), CellUse::default())?;
         let (mut flat, mut supports) = (Matrix::new(0, self.cells())?, Ragged::default());
         let mut support = Bits::new(self.cells())?;
         for (equation, &parity) in self.parities.iter().enumerate() {
             support.clear();
             xor_into(support.words_mut(), self.members.row(equation));
             for cell in set_bits(self.members.row(equation)) {
-                let Some(role) = roles.get_mut(cell) else { continue };
-                role.named_in.insert(equation);
-                if let Some(earlier) = role.equation {
+                let Some(cell_use) = uses.get_mut(cell) else { continue };
+                cell_use.named_in.insert(equation);
+                if let Some(earlier) = cell_use.equation {
                     xor_into(support.words_mut(), flat.row(earlier.into()));
                 }
             }
@@ -209,13 +210,13 @@ impl Draft {
             support.remove(parity.into());
             supports.push(support.iter())?;
             for cell in support.iter() {
-                roles.get_mut(cell).into_iter().for_each(|role| role.feeds.insert(equation));
+                uses.get_mut(cell).into_iter().for_each(|cell_use| cell_use.feeds.insert(equation));
             }
-            if let Some(role) = roles.get_mut(usize::from(parity)) {
-                role.equation = Some(equation as u8);
+            if let Some(cell_use) = uses.get_mut(usize::from(parity)) {
+                cell_use.equation = Some(equation as u8);
             }
         }
-        Ok((roles, supports))
+        Ok((uses, supports))
     }
 }
 
@@ -278,11 +279,11 @@ fn preference(rows: usize, members: &Matrix, count: usize) -> Result<List<u8>> {
     Ok(list::collect(ranked.iter().map(|&rank| rank as u8))?)
 }
 
-fn dependents(roles: &[Role], rising_parities: &[Cell]) -> Result<Ragged> {
+fn dependents(uses: &[CellUse], rising_parities: &[Cell]) -> Result<Ragged> {
     let mut table = Ragged::default();
-    let equation = |parity: usize| roles.get(parity).and_then(|role| role.equation);
-    for role in roles {
-        let fed = |parity: &usize| equation(*parity).is_some_and(|e| role.feeds.has(e.into()));
+    let equation = |parity: usize| uses.get(parity).and_then(|cell_use| cell_use.equation);
+    for cell_use in uses {
+        let fed = |parity: &usize| equation(*parity).is_some_and(|e| cell_use.feeds.has(e.into()));
         table.push(rising_parities.iter().map(|&parity| usize::from(parity)).filter(fed))?;
     }
     Ok(table)

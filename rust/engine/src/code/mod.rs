@@ -71,7 +71,7 @@ struct Identity {
 
 /// The part that one cell plays in the equations.
 #[derive(Clone, Copy, Default)]
-pub(crate) struct Role {
+pub(crate) struct CellUse {
     /// The equation that defines it, if it is a parity.
     pub equation: Option<u8>,
     /// The equations that name it, on either side.
@@ -104,7 +104,7 @@ pub struct Tables {
     members: Matrix,
     /// The equations, those within one row first, then the short ones.
     preferred: List<u8>,
-    roles: List<Role>,
+    uses: List<CellUse>,
     data_by_strip: List<Cell>,
     data_by_row: List<Cell>,
     rising_parities: List<Cell>,
@@ -164,7 +164,7 @@ impl Code {
     /// Cells in a stripe.
     #[inline]
     pub fn cells(&self) -> usize {
-        self.roles.len()
+        self.uses.len()
     }
 
     /// How many whole disks' worth of parity it has.
@@ -237,7 +237,7 @@ impl Code {
 
     #[inline]
     pub(crate) fn equation_of(&self, cell: usize) -> Option<usize> {
-        self.roles.get(cell)?.equation.map(usize::from)
+        self.uses.get(cell)?.equation.map(usize::from)
     }
 
     #[inline]
@@ -253,12 +253,12 @@ impl Code {
 
     #[inline]
     pub(crate) fn named_in(&self, cell: usize) -> EquationSet {
-        self.roles.get(cell).map_or(EquationSet::EMPTY, |role| role.named_in)
+        self.uses.get(cell).map_or(EquationSet::EMPTY, |cell_use| cell_use.named_in)
     }
 
     #[inline]
     pub(crate) fn feeds(&self, cell: usize) -> EquationSet {
-        self.roles.get(cell).map_or(EquationSet::EMPTY, |role| role.feeds)
+        self.uses.get(cell).map_or(EquationSet::EMPTY, |cell_use| cell_use.feeds)
     }
 
     pub(crate) fn rebuild_memo(&self) -> &Memo {

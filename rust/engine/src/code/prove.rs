@@ -13,7 +13,7 @@ const BUDGET: usize = 100_000_000;
 const BREATH: usize = 1 << 18;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Verdict {
+pub(super) enum Survival {
     Survives,
     /// Losing the columns whose bits are set loses data.
     Fails(u64),
@@ -38,7 +38,7 @@ impl Proof {
     }
 
     /// Tries every loss of `lost` disks.
-    pub fn survives(&mut self, lost: usize) -> Result<Verdict> {
+    pub fn survives(&mut self, lost: usize) -> Result<Survival> {
         let mut room = list::filled(lost * self.vectors.len(), EquationSet::EMPTY)?;
         Ok(self.walk.lose(lost, &self.vectors, &mut room))
     }
@@ -47,32 +47,32 @@ impl Proof {
 impl Walk {
     /// Tries every loss of `lost` among the last columns, whose `vectors` are reduced by the
     /// columns lost so far. The budget keeps the recursion under 25 small frames.
-    fn lose(&mut self, lost: usize, vectors: &[EquationSet], room: &mut [EquationSet]) -> Verdict {
+    fn lose(&mut self, lost: usize, vectors: &[EquationSet], room: &mut [EquationSet]) -> Survival {
         let left = vectors.len() / self.rows;
         for skipped in 0..(left + 1).saturating_sub(lost) {
             let end = if lost == 1 { skipped + 1 } else { left };
             let from = vectors.get(skipped * self.rows..end * self.rows).unwrap_or_default();
             let Some((work, deeper)) = room.split_at_mut_checked(from.len()) else {
-                return Verdict::TooLarge;
+                return Survival::TooLarge;
             };
             if !self.spend(work.len() * (self.rows + 1)) {
-                return Verdict::TooLarge;
+                return Survival::TooLarge;
             }
             work.copy_from_slice(from);
             let verdict = match eliminate(work, self.rows) {
-                None => Verdict::Fails(0),
-                Some(_) if lost == 1 => Verdict::Survives,
+                None => Survival::Fails(0),
+                Some(_) if lost == 1 => Survival::Survives,
                 Some(rest) => self.lose(lost - 1, rest, deeper),
             };
             match verdict {
-                Verdict::Survives => {}
-                Verdict::Fails(others) => {
-                    return Verdict::Fails(others | 1 << (self.columns - left + skipped));
+                Survival::Survives => {}
+                Survival::Fails(others) => {
+                    return Survival::Fails(others | 1 << (self.columns - left + skipped));
                 }
-                Verdict::TooLarge => return verdict,
+                Survival::TooLarge => return verdict,
             }
         }
-        Verdict::Survives
+        Survival::Survives
     }
 
     fn spend(&mut self, operations: usize) -> bool {
@@ -107,14 +107,14 @@ impl Code {
         // One more than the parity can cover is only tried to name a disk that is not covered.
         while tolerance < self.parity_disks().max(1) {
             match proof.survives(tolerance + 1)? {
-                Verdict::Survives => tolerance += 1,
-                Verdict::Fails(columns) => {
+                Survival::Survives => tolerance += 1,
+                Survival::Fails(columns) => {
                     let (summary, disk) =
                         ("the code survives no failure", columns.trailing_zeros());
                     ensure!(tolerance > 0, Invalid, summary, "losing disk {disk} alone loses data");
                     break;
                 }
-                Verdict::TooLarge => {
+                Survival::TooLarge => {
                     return Err(error!(
                         Invalid,
                         "the code is too large to prove",

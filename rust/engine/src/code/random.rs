@@ -1,7 +1,7 @@
 //! RBEC: each parity cell takes each data cell with probability one half.
 
 use super::cauchy::matrix_draft;
-use super::prove::{Proof, Verdict};
+use super::prove::{Proof, Survival};
 use super::{Cell, Code, Family, Identity, MAX_COLUMNS};
 use crate::error::Result;
 use crate::{ensure, error};
@@ -51,8 +51,8 @@ pub(super) fn build(
         let identity = Identity::built_in(Family::Rbec, max_disks, parity - 1);
         let mut code = draw(data, parity, earlier, &mut random, identity)?;
         let mut proof = Proof::new(&code)?;
-        if proof.survives(parity - 1)? == Verdict::Survives {
-            code.0.identity.tolerance += usize::from(proof.survives(parity)? == Verdict::Survives);
+        if proof.survives(parity - 1)? == Survival::Survives {
+            code.0.identity.tolerance += usize::from(proof.survives(parity)? == Survival::Survives);
             return Ok(code);
         }
     }

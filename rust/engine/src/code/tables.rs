@@ -36,14 +36,14 @@ pub(crate) fn or_into(target: &mut [u64], source: &[u64]) {
 /// Bit masks of one length.
 #[derive(PartialEq, Eq)]
 pub(super) struct Matrix {
-    row_words: usize,
+    mask_words: usize,
     words: List<u64>,
 }
 
 impl Matrix {
-    pub fn new(rows: usize, row_bits: usize) -> Result<Self, NoMemory> {
-        let row_words = row_bits.div_ceil(64);
-        Ok(Self { row_words, words: list::filled(rows * row_words, 0)? })
+    pub fn new(rows: usize, mask_bits: usize) -> Result<Self, NoMemory> {
+        let mask_words = mask_bits.div_ceil(64);
+        Ok(Self { mask_words, words: list::filled(rows * mask_words, 0)? })
     }
 
     pub fn push(&mut self, row: &[u64]) -> Result<(), NoMemory> {
@@ -52,11 +52,11 @@ impl Matrix {
 
     #[inline]
     pub fn row(&self, row: usize) -> &[u64] {
-        self.words.get(row * self.row_words..(row + 1) * self.row_words).unwrap_or_default()
+        self.words.get(row * self.mask_words..(row + 1) * self.mask_words).unwrap_or_default()
     }
 
     pub fn row_mut(&mut self, row: usize) -> &mut [u64] {
-        self.words.get_mut(row * self.row_words..(row + 1) * self.row_words).unwrap_or_default()
+        self.words.get_mut(row * self.mask_words..(row + 1) * self.mask_words).unwrap_or_default()
     }
 
     pub fn has(&self, row: usize, position: usize) -> bool {
@@ -67,7 +67,7 @@ impl Matrix {
 /// Lists of small numbers, each of its own length.
 #[derive(Default)]
 pub(super) struct Ragged {
-    spans: List<(u32, u32)>,
+    bounds: List<(u32, u32)>,
     items: List<u16>,
 }
 
@@ -75,17 +75,17 @@ impl Ragged {
     pub fn push(&mut self, row: impl IntoIterator<Item = usize>) -> Result<(), NoMemory> {
         let start = self.items.len() as u32;
         row.into_iter().try_for_each(|item| self.items.push(item as u16))?;
-        self.spans.push((start, self.items.len() as u32))
+        self.bounds.push((start, self.items.len() as u32))
     }
 
     #[inline]
     pub fn row(&self, row: usize) -> &[u16] {
-        let span = self.spans.get(row);
-        span.and_then(|&(start, end)| self.items.get(start as usize..end as usize)).unwrap_or(&[])
+        let bounds = self.bounds.get(row);
+        bounds.and_then(|&(start, end)| self.items.get(start as usize..end as usize)).unwrap_or(&[])
     }
 
     pub fn rows(&self) -> usize {
-        self.spans.len()
+        self.bounds.len()
     }
 
     pub fn items(&self) -> usize {

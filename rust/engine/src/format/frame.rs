@@ -97,9 +97,9 @@ pub struct Frame {
     pub area_pages: u32,
     /// The size of the log.
     pub log_pages: u32,
-    /// A region of the intent and changed maps is `1 << region_shift` rows.
+    /// A region of the intent and changed maps is `1 << region_shift` member pages.
     pub region_shift: u8,
-    /// The bits of those maps. Rows that later enlargements add share them.
+    /// The bits of those maps. Pages that later enlargements add share them.
     pub regions: u32,
 }
 
@@ -113,8 +113,8 @@ impl Frame {
     /// The frame for members of `disk_pages` and blocks of `block_bytes`.
     pub fn new(disk_pages: u64, block_bytes: u32) -> Self {
         let log_pages = (disk_pages / 32).saturating_sub(128).clamp(MIN_LOG_PAGES, MAX_LOG_PAGES);
-        let rows_per_region = disk_pages.div_ceil(REGION_MAP_PAGES * PAGE_BITS as u64).max(128);
-        let region_shift = rows_per_region.next_power_of_two().trailing_zeros() as u8;
+        let region_pages = disk_pages.div_ceil(REGION_MAP_PAGES * PAGE_BITS as u64).max(128);
+        let region_shift = region_pages.next_power_of_two().trailing_zeros() as u8;
         Self {
             block_bytes,
             area_pages: (disk_pages / 8192).clamp(MIN_AREA_PAGES, MAX_AREA_PAGES) as u32,
@@ -124,20 +124,25 @@ impl Frame {
         }
     }
 
-    /// The page of row 0.
+    /// Where member page 0 lies on the device.
     pub fn data_page(&self) -> u64 {
         u64::from(self.area_pages) + u64::from(self.log_pages)
     }
 
-    /// The rows that members of `disk_pages` offer for slots.
-    pub fn usable_rows(&self, disk_pages: u64) -> u64 {
+    /// The pages that members of `disk_pages` offer for slots.
+    pub fn usable_pages(&self, disk_pages: u64) -> u64 {
         let slack = if disk_pages >= SLACK_FROM_PAGES { disk_pages.div_ceil(100) + 1 } else { 0 };
         disk_pages.saturating_sub(slack + self.data_page() + u64::from(self.area_pages))
     }
 
+    #[doc(hidden)]
+    pub fn usable_rows(&self, disk_pages: u64) -> u64 {
+        self.usable_pages(disk_pages)
+    }
+
     /// The pages that a member needs under `layout`.
     pub fn member_pages(&self, layout: &Layout) -> u64 {
-        self.data_page() + layout.rows() + u64::from(self.area_pages)
+        self.data_page() + layout.end_member_page() + u64::from(self.area_pages)
     }
 
     /// The most pages of data in one member's log record.
@@ -145,10 +150,10 @@ impl Frame {
         (self.log_pages as usize / 2 - 1).min(MAX_ENTRIES)
     }
 
-    /// The region of `row`.
+    /// The region of `member_page`.
     #[inline]
-    pub fn region(&self, row: u64) -> usize {
-        ((row >> self.region_shift) % u64::from(self.regions)) as usize
+    pub fn region(&self, member_page: u64) -> usize {
+        ((member_page >> self.region_shift) % u64::from(self.regions)) as usize
     }
 
     /// The first page of `map` at one end of a device of `disk_pages`.

@@ -11,7 +11,7 @@ pub const MAX_ENTRIES: usize = (PAGE_BYTES - Trailer::BYTES) / 8;
 /// Consecutive pages of a member that a record overwrites.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Entry {
-    /// The first, as a row.
+    /// The first, as a member page.
     pub row: u64,
     /// How many, up to [`Entry::MAX_PAGES`].
     pub pages: u16,
@@ -41,7 +41,7 @@ pub struct Trailer {
     pub batch: u64,
     /// The seats that got a record of this batch, one bit each.
     pub seats: u64,
-    /// The sum of the XXH64 of each page of data, seeded with its row.
+    /// The sum of the XXH64 of each page of data, seeded with its member page.
     pub data_hash: u64,
     /// Where the migration's cursor is once the batch is applied, or 0.
     pub cursor: u32,

@@ -7,6 +7,9 @@
 //! 2. the [`Pattern`] gives the index a position: a stripe of the band and a data page in that;
 //! 3. the code's data order gives the position a cell;
 //! 4. the [`Placement`] gives the cell's column a role, and the [`SlotMap`] gives the band a slot.
+//!
+//! A *member page* is a page of a member, counted from the start of its first slot. A *row* is
+//! always one of the code's grid.
 
 mod migration;
 mod pattern;
@@ -46,7 +49,7 @@ pub struct Parts {
     pub order: Order,
     /// The pages in a cell.
     pub element_pages: u32,
-    /// The height of a slot. Rows left over after the band's last whole stripe are unused.
+    /// The height of a slot. Pages left over after the band's last whole stripe are unused.
     pub slot_pages: u32,
     /// Bands to slots.
     pub slots: SlotMap,
@@ -143,9 +146,14 @@ impl Layout {
         self.band_stripes * self.slots.bands()
     }
 
-    /// The rows of all slots, the spare included.
-    pub fn rows(&self) -> u64 {
+    /// The member page after the last slot, the spare included.
+    pub fn end_member_page(&self) -> u64 {
         (u64::from(self.slots.bands()) + 1) * u64::from(self.slot_pages)
+    }
+
+    #[doc(hidden)]
+    pub fn rows(&self) -> u64 {
+        self.end_member_page()
     }
 
     /// Which of the two written maps is this layout's. The layouts of a migration differ in it.
@@ -201,27 +209,33 @@ impl Layout {
         self.placement.roles(stripe / self.band_stripes, stripe % self.band_stripes)
     }
 
-    /// The first row of `stripe`, in pages from the start of the members' data.
+    /// The member page at which `stripe` starts, on every member.
     #[inline]
-    pub fn first_row(&self, stripe: u32) -> u64 {
+    pub fn first_member_page(&self, stripe: u32) -> u64 {
         let slot = u64::from(self.slots.slot(stripe / self.band_stripes));
         slot * u64::from(self.slot_pages) + u64::from(stripe % self.band_stripes * self.strip_pages)
     }
 
-    /// The stripe that has `row`, if any does.
-    pub(crate) fn stripe_at(&self, row: u64) -> Option<u32> {
+    #[doc(hidden)]
+    #[inline]
+    pub fn first_row(&self, stripe: u32) -> u64 {
+        self.first_member_page(stripe)
+    }
+
+    /// The stripe that has `member_page`, if any does.
+    pub(crate) fn stripe_at(&self, member_page: u64) -> Option<u32> {
         let slot_pages = u64::from(self.slot_pages);
-        let band = self.slots.band(u32::try_from(row / slot_pages).ok()?)?;
-        let within = (row % slot_pages) as u32 / self.strip_pages;
+        let band = self.slots.band(u32::try_from(member_page / slot_pages).ok()?)?;
+        let within = (member_page % slot_pages) as u32 / self.strip_pages;
         (within < self.band_stripes).then(|| band * self.band_stripes + within)
     }
 
-    /// The role and the row that hold page `plane` of `cell`.
+    /// The role and the member page that hold page `plane` of `cell`.
     pub fn spot(&self, stripe: u32, cell: Cell, plane: u32) -> Option<(Role, u64)> {
         let (column, row) =
             (usize::from(cell) / self.code.rows(), usize::from(cell) % self.code.rows());
         let within = row as u32 * self.element_pages + plane;
-        Some((self.roles(stripe).nth(column)?, self.first_row(stripe) + u64::from(within)))
+        Some((self.roles(stripe).nth(column)?, self.first_member_page(stripe) + u64::from(within)))
     }
 
     /// How many bytes [`encode`](Self::encode) writes.

@@ -57,8 +57,13 @@ impl Pattern {
     }
 
     /// Whether consecutive indexes fill whole stripes.
-    pub fn is_tidy(&self) -> bool {
+    pub fn is_contiguous(&self) -> bool {
         self.by_index.len() == 1
+    }
+
+    #[doc(hidden)]
+    pub fn is_tidy(&self) -> bool {
+        self.is_contiguous()
     }
 
     /// The position of `index`, and how many indexes from it on follow it.

@@ -6,9 +6,9 @@ use crate::list::{self, List};
 use crate::role::Role;
 use crate::wire::{absurd, Reader, Writer};
 
-/// Two tables of permutations, each used round and round. A stripe's number in its band picks a
-/// row of `columns`, which gives each column a track. The band's number picks a row of `turns`,
-/// which gives each track a role. The turns even out what one band is too small to.
+/// Two tables of permutations, each used round and round. A stripe's number in its band picks
+/// one of `columns`, which gives each column a track. The band's number picks one of `turns`, which
+/// gives each track a role. The turns even out what one band is too small to.
 pub struct Placement {
     width: usize,
     columns: List<u8>,
@@ -16,7 +16,7 @@ pub struct Placement {
 }
 
 impl Placement {
-    /// Tables whose rows, each `width` long, lie end to end.
+    /// Tables whose permutations, each `width` long, lie end to end.
     pub fn new(width: usize, columns: List<u8>, turns: List<Role>) -> Self {
         Self { width, columns, turns }
     }
@@ -46,13 +46,13 @@ impl Placement {
     /// The track of each column in stripe `stripe` of any band.
     #[inline]
     pub fn tracks(&self, stripe: u32) -> &[u8] {
-        row(&self.columns, self.width, stripe)
+        permutation(&self.columns, self.width, stripe)
     }
 
     /// The role of each track in `band`.
     #[inline]
     pub fn turn(&self, band: u32) -> &[Role] {
-        row(&self.turns, self.width, band)
+        permutation(&self.turns, self.width, band)
     }
 
     /// After how many bands the turns repeat.
@@ -72,15 +72,15 @@ impl Placement {
     }
 
     pub(super) fn check(&self, columns: usize) -> Result<()> {
-        let all_rows_are = |table: &[u8], wanted: u64| {
+        let all_permute = |table: &[u8], wanted: u64| {
             !table.is_empty()
                 && wanted.count_ones() as usize == columns
-                && table.chunks(columns).all(|row| row.len() == columns && mask(row) == wanted)
+                && table.chunks(columns).all(|one| one.len() == columns && mask(one) == wanted)
         };
         let sound = self.width == columns
             && (1..64).contains(&columns)
-            && all_rows_are(&self.columns, bit(columns) - 1)
-            && all_rows_are(&self.turns, self.role_mask());
+            && all_permute(&self.columns, bit(columns) - 1)
+            && all_permute(&self.turns, self.role_mask());
         sound.then_some(()).ok_or_else(|| absurd("placement"))
     }
 
@@ -98,11 +98,11 @@ impl Placement {
 }
 
 #[inline]
-fn row(table: &[u8], width: usize, number: u32) -> &[u8] {
+fn permutation(table: &[u8], width: usize, number: u32) -> &[u8] {
     let start = (number as usize * width).checked_rem(table.len()).unwrap_or(0);
     table.get(start..start + width).unwrap_or_default()
 }
 
-fn mask(row: &[u8]) -> u64 {
-    row.iter().fold(0, |mask, &entry| mask | bit(entry))
+fn mask(permutation: &[u8]) -> u64 {
+    permutation.iter().fold(0, |mask, &entry| mask | bit(entry))
 }

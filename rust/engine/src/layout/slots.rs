@@ -10,7 +10,7 @@ const MAX_STRETCHES: usize = 1024;
 
 /// Consecutive bands in consecutive slots.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-struct Stretch {
+struct BandRange {
     band: u32,
     slot: u32,
     count: u32,
@@ -19,7 +19,7 @@ struct Stretch {
 /// Gives each band one of the slots `0..=bands()`. The one left over is the spare.
 #[derive(Debug, PartialEq, Eq)]
 pub struct SlotMap {
-    stretches: List<Stretch>,
+    stretches: List<BandRange>,
     spare: u32,
 }
 
@@ -93,14 +93,14 @@ impl SlotMap {
     }
 
     fn build(pairs: impl IntoIterator<Item = (u32, u32)>, spare: u32) -> Result<Self> {
-        let mut stretches: List<Stretch> = List::new();
+        let mut stretches: List<BandRange> = List::new();
         let mut band = 0u32;
         for (slot, count) in pairs.into_iter().filter(|&(_, count)| count > 0) {
             let end = band.checked_add(count).filter(|_| slot.checked_add(count).is_some());
             let end = end.ok_or_else(|| absurd("list of bands"))?;
             match stretches.last_mut() {
                 Some(last) if last.slot + last.count == slot => last.count += count,
-                _ => stretches.push(Stretch { band, slot, count })?,
+                _ => stretches.push(BandRange { band, slot, count })?,
             }
             band = end;
         }

@@ -9,7 +9,7 @@ use crate::list::NoMemory;
 /// Up to this many lost cells, saving reads is worth summing each from the survivors anew.
 const MAX_DIRECT_CELLS: usize = 4;
 
-/// The first slot that decoding may use for itself. Encoding has those before it.
+/// The first buffer that decoding may use for itself. Encoding has those before it.
 pub(super) fn first_temporary(code: &Code) -> usize {
     2 * code.cells() + code.sharing().sum_count()
 }
@@ -26,7 +26,7 @@ pub(super) fn source_room(code: &Code) -> usize {
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-enum Route {
+enum Decoding {
     /// Nothing wanted is lost.
     Plain,
     /// Each cell from survivors and cells recovered before it: the fewest XORs.
@@ -43,7 +43,7 @@ pub(super) struct Fetch {
     needed: Bits,
     other: Bits,
     named: Bits,
-    route: Route,
+    decoding: Decoding,
 }
 
 impl Fetch {
@@ -54,21 +54,21 @@ impl Fetch {
             needed: set()?,
             other: set()?,
             named: set()?,
-            route: Route::Plain,
+            decoding: Decoding::Plain,
         })
     }
 
     /// Chooses how to get the wanted cells, and returns how many reads that takes.
-    pub fn route(&mut self, code: &Code, decoder: &Decoder) -> Result<usize, Undecodable> {
+    pub fn choose(&mut self, code: &Code, decoder: &Decoder) -> Result<usize, Undecodable> {
         self.needed.copy_from(&self.wanted);
-        self.route = Route::Plain;
+        self.decoding = Decoding::Plain;
         if !self.wanted.meets(&decoder.lost) {
             return Ok(self.needed.count());
         }
         if self.wanted.meets(&decoder.undecodable) {
             return Err(Undecodable);
         }
-        self.route = Route::Chained;
+        self.decoding = Decoding::Chained;
         let (mut sources, mut has_chain) = (0, false);
         for recipe in decoder.recipes.iter().rev() {
             if self.needed.has(recipe.cell) {
@@ -88,7 +88,7 @@ impl Fetch {
     }
 
     fn take_syndromes(&mut self, code: &Code, decoder: &Decoder) {
-        self.route = Route::Syndromes;
+        self.decoding = Decoding::Syndromes;
         self.needed.copy_from(&self.wanted);
         for equation in self.syndromes(decoder).iter() {
             or_into(self.needed.words_mut(), code.members(equation));
@@ -103,7 +103,7 @@ impl Fetch {
         }
         if survivors(&self.other, decoder) < survivors(&self.needed, decoder) {
             core::mem::swap(&mut self.needed, &mut self.other);
-            self.route = Route::Direct;
+            self.decoding = Decoding::Direct;
         }
     }
 
@@ -113,20 +113,20 @@ impl Fetch {
         equations
     }
 
-    /// Puts the reads and the decoding of the chosen route in `program`.
+    /// Puts the reads and the decoding of the chosen way in `program`.
     pub fn emit(&mut self, code: &Code, decoder: &Decoder, program: &mut Program) {
         program.reads.copy_from(&self.needed);
         program.reads.subtract(&decoder.lost);
         let steps = &mut program.decode;
-        match self.route {
-            Route::Plain => {}
-            Route::Syndromes => self.emit_syndromes(code, decoder, steps),
-            Route::Direct => {
+        match self.decoding {
+            Decoding::Plain => {}
+            Decoding::Syndromes => self.emit_syndromes(code, decoder, steps),
+            Decoding::Direct => {
                 for recipe in recipes_of(decoder, &self.wanted) {
                     emit_sum(code, recipe.cell, &recipe.direct, &mut self.named, steps);
                 }
             }
-            Route::Chained => self.emit_chains(code, decoder, steps),
+            Decoding::Chained => self.emit_chains(code, decoder, steps),
         }
     }
 

@@ -20,9 +20,12 @@ use crate::list::{List, NoMemory};
 use fetch::Fetch;
 use solve::Solver;
 
-/// A page of a stripe in memory. The old content of cell `c` is slot `c`, its new content is
+/// A page of a stripe in memory. The old content of cell `c` is buffer `c`, its new content is
 /// `cells + c`, and temporaries start at `2 * cells`.
-pub type Slot = u16;
+pub type Buffer = u16;
+
+#[doc(hidden)]
+pub type Slot = Buffer;
 
 /// The request needs a lost cell that nothing recovers.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -36,25 +39,30 @@ pub struct Planner {
     fetches: [Fetch; 2],
     /// The order in which to encode a whole stripe's equations.
     whole_order: List<u8>,
-    slots: usize,
+    buffers: usize,
 }
 
 impl Planner {
     /// A workspace for `code`.
     pub fn new(code: &Code) -> Result<Planner, NoMemory> {
-        let slots = fetch::first_temporary(code) + fetch::temporaries(code);
+        let buffers = fetch::first_temporary(code) + fetch::temporaries(code);
         Ok(Planner {
-            program: Program::new(code, slots)?,
+            program: Program::new(code, buffers)?,
             solver: Solver::new(code)?,
             fetches: [Fetch::new(code)?, Fetch::new(code)?],
             whole_order: write::whole_order(code)?,
-            slots,
+            buffers,
         })
     }
 
-    /// A bound on the slots of its programs.
+    /// A bound on the buffers of its programs.
+    pub fn buffers(&self) -> usize {
+        self.buffers
+    }
+
+    #[doc(hidden)]
     pub fn slots(&self) -> usize {
-        self.slots
+        self.buffers()
     }
 
     /// The result of the last read, write or verify, if that succeeded.
@@ -72,7 +80,7 @@ impl Planner {
         self.solver.solve_thoroughly(code, lost, into);
     }
 
-    /// Plans to bring every `wanted` cell into its old slot.
+    /// Plans to bring every `wanted` cell into its old buffer.
     pub fn read(
         &mut self,
         code: &Code,
@@ -82,7 +90,7 @@ impl Planner {
         let [fetch, _] = &mut self.fetches;
         self.program.clear();
         fetch.wanted.copy_from(wanted);
-        fetch.route(code, decoder)?;
+        fetch.choose(code, decoder)?;
         fetch.emit(code, decoder, &mut self.program);
         self.program.seal()
     }

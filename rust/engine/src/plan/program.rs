@@ -1,6 +1,6 @@
 //! What the planner hands back.
 
-use super::{fetch, Slot, Undecodable};
+use super::{fetch, Buffer, Undecodable};
 use crate::bits::Bits;
 use crate::code::Code;
 use crate::list::{List, NoMemory};
@@ -8,8 +8,8 @@ use crate::list::{List, NoMemory};
 /// XORs to run in order.
 pub struct Steps {
     /// Each step's target, and where its sources end.
-    steps: List<(Slot, u32)>,
-    sources: List<Slot>,
+    steps: List<(Buffer, u32)>,
+    sources: List<Buffer>,
     overflowed: bool,
 }
 
@@ -27,7 +27,7 @@ impl Steps {
 
     /// Each target with the sources whose XOR it becomes. No sources give zero.
     #[inline]
-    pub fn iter(&self) -> impl Iterator<Item = (Slot, &[Slot])> + Clone {
+    pub fn iter(&self) -> impl Iterator<Item = (Buffer, &[Buffer])> + Clone {
         let mut start = 0;
         self.steps.iter().map(move |&(target, end)| {
             let span = core::mem::replace(&mut start, end as usize)..end as usize;
@@ -42,14 +42,14 @@ impl Steps {
 
     /// Adds a source to the step under way.
     #[inline]
-    pub(super) fn source(&mut self, slot: usize) {
-        self.overflowed |= self.sources.push_within_capacity(slot as Slot).is_err();
+    pub(super) fn source(&mut self, buffer: usize) {
+        self.overflowed |= self.sources.push_within_capacity(buffer as Buffer).is_err();
     }
 
     /// Ends the step under way.
     #[inline]
     pub(super) fn store(&mut self, target: usize) {
-        let step = (target as Slot, self.sources.len() as u32);
+        let step = (target as Buffer, self.sources.len() as u32);
         self.overflowed |= self.steps.push_within_capacity(step).is_err();
     }
 
@@ -70,10 +70,10 @@ pub struct Program {
 }
 
 impl Program {
-    pub(super) fn new(code: &Code, slots: usize) -> Result<Self, NoMemory> {
+    pub(super) fn new(code: &Code, buffers: usize) -> Result<Self, NoMemory> {
         let (equations, sums) = (code.equation_count(), code.sharing().sum_count());
         Ok(Self {
-            used: Bits::new(slots)?,
+            used: Bits::new(buffers)?,
             reads: Bits::new(code.cells())?,
             decode: Steps::new(2 * equations + sums, fetch::source_room(code) + sums)?,
             encode: Steps::new(equations + sums, 2 * code.sharing().term_count() + equations)?,
@@ -81,13 +81,13 @@ impl Program {
         })
     }
 
-    /// The slots that need a page.
+    /// The buffers that need a page.
     #[inline]
     pub fn used(&self) -> &Bits {
         &self.used
     }
 
-    /// The cells to read into their old slots. None is lost.
+    /// The cells to read into their old buffers. None is lost.
     #[inline]
     pub fn reads(&self) -> &Bits {
         &self.reads
@@ -99,13 +99,13 @@ impl Program {
         &self.decode
     }
 
-    /// What to run once the dirty cells' new slots are filled. It changes no old or dirty slot.
+    /// What to run once the dirty cells' new buffers are filled. It changes no old or dirty buffer.
     #[inline]
     pub fn encode(&self) -> &Steps {
         &self.encode
     }
 
-    /// The cells whose new slots are to be stored: every dirty cell, absent or not, and the
+    /// The cells whose new buffers are to be stored: every dirty cell, absent or not, and the
     /// parities computed for storing.
     #[inline]
     pub fn writes(&self) -> &Bits {

@@ -16,19 +16,19 @@ struct Unknowns {
     cells: u16,
 }
 
-/// A row of the elimination.
+/// A sum of equations in the elimination.
 #[derive(Clone, Copy, Default)]
-struct Row {
+struct Combination {
     equations: EquationSet,
     pivot: Option<u16>,
-    /// It also names an unknown cell that has no row of its own.
+    /// It also names an unknown cell that has no combination of its own.
     spoilt: bool,
     names_current: bool,
 }
 
 pub(super) struct Solver {
     unknowns: List<Unknowns>,
-    rows: List<Row>,
+    sums: List<Combination>,
     named: Bits,
 }
 
@@ -36,7 +36,7 @@ impl Solver {
     pub fn new(code: &Code) -> Result<Self, NoMemory> {
         Ok(Self {
             unknowns: list::filled(code.equation_count(), Unknowns::default())?,
-            rows: list::filled(code.equation_count(), Row::default())?,
+            sums: list::filled(code.equation_count(), Combination::default())?,
             named: Bits::new(code.cells())?,
         })
     }
@@ -49,7 +49,7 @@ impl Solver {
         }
         self.eliminate(code, allowed, &into.undecodable);
         // One cell from the elimination is often enough to start a chain, which costs less.
-        while let Some((cell, equations)) = self.lightest_row(&into.undecodable) {
+        while let Some((cell, equations)) = self.lightest_sum(&into.undecodable) {
             self.recover(code, cell, equations, into);
             self.follow_chains(code, allowed, into);
         }
@@ -136,31 +136,34 @@ impl Solver {
         Some((self.named.iter().find(|&cell| unknown.has(cell))?, equations))
     }
 
-    /// Gauss-Jordan on the `unknown` cells, keeping only which equations each row sums.
+    /// Gauss-Jordan on the `unknown` cells, keeping only which equations each combination sums.
     fn eliminate(&mut self, code: &Code, allowed: EquationSet, unknown: &Bits) {
-        for (row, equation) in self.rows.iter_mut().zip(code.preferred_equations()) {
-            *row = Row { equations: EquationSet::only(equation) & allowed, ..Row::default() };
+        for (sum, equation) in self.sums.iter_mut().zip(code.preferred_equations()) {
+            *sum = Combination {
+                equations: EquationSet::only(equation) & allowed,
+                ..Combination::default()
+            };
         }
         for cell in unknown.iter() {
             let column = code.named_in(cell);
-            self.rows.iter_mut().for_each(|row| row.names_current = row.equations.dot(&column));
-            let free = self.rows.iter_mut().filter(|row| row.names_current && row.pivot.is_none());
-            let pivot = free.min_by_key(|row| row.equations.count()).map(|row| {
-                (row.pivot, row.names_current) = (Some(cell as u16), false);
-                row.equations
+            self.sums.iter_mut().for_each(|sum| sum.names_current = sum.equations.dot(&column));
+            let free = self.sums.iter_mut().filter(|sum| sum.names_current && sum.pivot.is_none());
+            let pivot = free.min_by_key(|sum| sum.equations.count()).map(|sum| {
+                (sum.pivot, sum.names_current) = (Some(cell as u16), false);
+                sum.equations
             });
-            for row in self.rows.iter_mut().filter(|row| row.names_current) {
+            for sum in self.sums.iter_mut().filter(|sum| sum.names_current) {
                 match pivot {
-                    Some(equations) => row.equations ^= equations,
-                    None => row.spoilt = true,
+                    Some(equations) => sum.equations ^= equations,
+                    None => sum.spoilt = true,
                 }
             }
         }
     }
 
-    fn lightest_row(&self, unknown: &Bits) -> Option<(usize, EquationSet)> {
-        let clean = self.rows.iter().filter(|row| !row.spoilt);
-        let solved = clean.filter_map(|row| Some((usize::from(row.pivot?), row.equations)));
+    fn lightest_sum(&self, unknown: &Bits) -> Option<(usize, EquationSet)> {
+        let clean = self.sums.iter().filter(|sum| !sum.spoilt);
+        let solved = clean.filter_map(|sum| Some((usize::from(sum.pivot?), sum.equations)));
         solved.filter(|&(cell, _)| unknown.has(cell)).min_by_key(|(_, sum)| sum.count())
     }
 }

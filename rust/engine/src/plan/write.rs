@@ -36,7 +36,7 @@ pub enum Basis {
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-enum Method {
+enum ParityUpdate {
     /// Adds the change of the dirty cells to the old parity.
     Modify,
     /// The same, where everything old is zero.
@@ -50,7 +50,7 @@ enum Method {
 struct Encoding<'a> {
     code: &'a Code,
     dirty: &'a Bits,
-    method: Method,
+    method: ParityUpdate,
     /// The equations whose parity is to be stored.
     stored: EquationSet,
     /// The equations whose old parity does not stand for the new.
@@ -68,7 +68,7 @@ struct Work {
 
 /// Which contents of a source go into a step.
 #[derive(Clone, Copy)]
-struct Term {
+struct Contents {
     old: bool,
     new: bool,
 }
@@ -76,17 +76,17 @@ struct Term {
 impl Encoding<'_> {
     /// A parity that is computed but not stored holds only its change under `Modify`.
     #[inline]
-    fn term(&self, cell: usize) -> Term {
+    fn term(&self, cell: usize) -> Contents {
         let (changes, has_old) = match self.code.equation_of(cell) {
             Some(equation) => (self.stale.has(equation), self.stored.has(equation)),
             None => (self.dirty.has(cell), true),
         };
         let old = match self.method {
-            Method::Modify => changes && has_old,
-            Method::FromZero => false,
-            Method::Reconstruct => !changes,
+            ParityUpdate::Modify => changes && has_old,
+            ParityUpdate::FromZero => false,
+            ParityUpdate::Reconstruct => !changes,
         };
-        Term { old, new: changes }
+        Contents { old, new: changes }
     }
 
     /// Walks back from the stored parities, adding the old cells that they need to `wanted`.
@@ -97,7 +97,7 @@ impl Encoding<'_> {
         while let Some(equation) = pending.take_last() {
             work.equations.insert(equation);
             work.sums |= sharing.sums_used(equation) & self.live_sums;
-            if self.method == Method::Modify && self.stored.has(equation) {
+            if self.method == ParityUpdate::Modify && self.stored.has(equation) {
                 wanted.insert(self.code.parity_of(equation));
             }
             for cell in sharing.rest(equation).iter().map(|&cell| usize::from(cell)) {
@@ -132,7 +132,7 @@ impl Encoding<'_> {
     fn emit_equation(&self, equation: usize, sums: u64, steps: &mut Steps) {
         let (sharing, cells) = (self.code.sharing(), self.code.cells());
         let parity = self.code.parity_of(equation);
-        if self.method == Method::Modify && self.stored.has(equation) {
+        if self.method == ParityUpdate::Modify && self.stored.has(equation) {
             steps.source(parity);
         }
         self.emit_terms(sharing.rest(equation), steps);
@@ -158,12 +158,12 @@ impl Encoding<'_> {
     /// Every parity from the data, trusting no old parity.
     fn everything<'a>(code: &'a Code, dirty: &'a Bits) -> Encoding<'a> {
         let all = EquationSet::below(code.equation_count());
-        let method = Method::Reconstruct;
+        let method = ParityUpdate::Reconstruct;
         Encoding { code, dirty, method, stored: all, stale: all, live_sums: u64::MAX }
     }
 
     /// The parities that `shape` changes, from the change alone.
-    fn of_change<'a>(code: &'a Code, shape: &WriteShape<'a>, method: Method) -> Encoding<'a> {
+    fn of_change<'a>(code: &'a Code, shape: &WriteShape<'a>, method: ParityUpdate) -> Encoding<'a> {
         let (mut stale, mut live_sums) = (EquationSet::EMPTY, 0);
         if shape.is_whole(code) {
             // Even a parity with no sources, so that the result owes nothing to what was there.
@@ -186,7 +186,7 @@ impl Encoding<'_> {
     fn reconstructing(mut self, lost: &Bits) -> Self {
         let lost_parities = set_bits(lost.words()).filter_map(|cell| self.code.equation_of(cell));
         lost_parities.for_each(|equation| self.stale.insert(equation));
-        Self { method: Method::Reconstruct, live_sums: u64::MAX, ..self }
+        Self { method: ParityUpdate::Reconstruct, live_sums: u64::MAX, ..self }
     }
 }
 
@@ -212,7 +212,7 @@ impl Planner {
         let encoding = match shape.basis {
             Basis::Consistent => self.encode_cheaper(code, decoder, shape)?,
             Basis::Zero => {
-                let encoding = Encoding::of_change(code, shape, Method::FromZero);
+                let encoding = Encoding::of_change(code, shape, ParityUpdate::FromZero);
                 self.fetches[0].wanted.clear();
                 self.encode_with(&encoding, decoder)?;
                 encoding
@@ -231,8 +231,8 @@ impl Planner {
         program.seal()
     }
 
-    /// Plans to bring every cell into its old slot, and every parity, summed from the old data,
-    /// into its new slot.
+    /// Plans to bring every cell into its old buffer, and every parity, summed from the old data,
+    /// into its new buffer.
     pub fn verify(&mut self, code: &Code, decoder: &Decoder) -> Result<(), Undecodable> {
         self.program.clear();
         (0..code.cells()).for_each(|cell| self.fetches[0].wanted.insert(cell));
@@ -248,7 +248,7 @@ impl Planner {
     ) -> Result<(), Undecodable> {
         let [fetch, _] = &mut self.fetches;
         let work = encoding.trace(&mut fetch.wanted);
-        fetch.route(encoding.code, decoder)?;
+        fetch.choose(encoding.code, decoder)?;
         fetch.emit(encoding.code, decoder, &mut self.program);
         encoding.emit(&work, &self.whole_order, &mut self.program.encode);
         Ok(())
@@ -260,7 +260,7 @@ impl Planner {
         decoder: &Decoder,
         shape: &WriteShape<'a>,
     ) -> Result<Encoding<'a>, Undecodable> {
-        let modify = Encoding::of_change(code, shape, Method::Modify);
+        let modify = Encoding::of_change(code, shape, ParityUpdate::Modify);
         let reconstruct = modify.reconstructing(&decoder.lost);
         let whole = shape.is_whole(code);
         let ways = [reconstruct, modify];
@@ -268,7 +268,7 @@ impl Planner {
         let costed = costed.filter_map(|(encoding, fetch)| {
             fetch.wanted.copy_from(shape.partial);
             let work = encoding.trace(&mut fetch.wanted);
-            Some((fetch.route(code, decoder).ok()?, encoding, work, fetch))
+            Some((fetch.choose(code, decoder).ok()?, encoding, work, fetch))
         });
         // A tie goes to the first way, which takes fewer XORs.
         let (_, encoding, work, fetch) = costed.min_by_key(|way| way.0).ok_or(Undecodable)?;

@@ -1,7 +1,7 @@
 //! What a reshape reads and writes, and what long writes cost afterwards.
 
 use super::diff::stripe_terms;
-use super::table::Table;
+use super::lookup::Lookup;
 use super::unit::data_cells;
 use super::{Proposal, UnitPlanner};
 use crate::code::{Cell, Code};
@@ -212,7 +212,7 @@ fn sequential_write_percent(layout: &Layout) -> Result<u32> {
     let (code, runs) = (&layout.code, layout.runs.list());
     let bands = runs.iter().map(|(_, run)| run.end_band()).max().unwrap_or(0);
     let samples = LEAST_SAMPLES.next_multiple_of(layout.band_stripes());
-    let mut touched = Table::new(code.cells() as u32, false)?;
+    let mut touched = Lookup::new(code.cells() as u32, false)?;
     let mut cells: List<(usize, Cell)> = List::with_capacity(code.cells())?;
     let (mut transfers, mut written) = (0, 0);
     for number in 0..samples {
@@ -238,9 +238,9 @@ fn sequential_write_percent(layout: &Layout) -> Result<u32> {
 fn write_transfers(
     code: &Code,
     cells: impl Iterator<Item = Cell>,
-    touched: &mut Table<bool>,
+    touched: &mut Lookup<bool>,
 ) -> usize {
-    let count = |touched: &Table<bool>| touched.entries().iter().filter(|&&is| is).count();
+    let count = |touched: &Lookup<bool>| touched.entries().iter().filter(|&&is| is).count();
     touched.clear();
     for cell in cells {
         touched.set(cell.into(), true);

@@ -3,7 +3,7 @@
 //! A cell's content is a set of old data cells, whose XOR it is. Cells are numbered through the
 //! unit's stripes: `stripe * cells + cell`.
 
-use super::table::{Table, NO_CELL};
+use super::lookup::{Lookup, NO_CELL};
 use crate::code::{Cell, Code};
 use crate::error::Result;
 use crate::list::{List, NoMemory};
@@ -49,21 +49,21 @@ const COPIED: u8 = 1;
 /// Working memory for one unit after another. Only `new` allocates.
 pub struct Diff {
     /// By old cell: whether it is data that may be other than zero.
-    pub held: Table<bool>,
+    pub held: Lookup<bool>,
     /// By new cell: the held cell that it gets, if it is data.
-    pub source: Table<u32>,
+    pub source: Lookup<u32>,
     /// The terms of the outputs so far.
     pub terms: List<Term>,
     first_stripe: u32,
     outputs: u32,
     /// By old parity: how many held cells it covers.
-    weight: Table<i16>,
+    weight: Lookup<i16>,
     /// By old parity: how many of `content` it covers.
-    overlap: Table<i16>,
-    read: Table<u8>,
+    overlap: Lookup<i16>,
+    read: Lookup<u8>,
     reads: u32,
     content: List<u32>,
-    in_content: Table<bool>,
+    in_content: Lookup<bool>,
     /// Old parities that stand in for cells taken out of `content`.
     substitutes: List<u32>,
     /// The new parities to compute, each with its output's number.
@@ -106,17 +106,17 @@ impl Diff {
     pub fn new(codes: Codes<'_>, old_stripes: u32, new_stripes: u32) -> Result<Self> {
         let old_cells = old_stripes * codes.old.cells() as u32;
         Ok(Self {
-            held: Table::new(old_cells, false)?,
-            source: Table::new(new_stripes * codes.new.cells() as u32, NO_CELL)?,
+            held: Lookup::new(old_cells, false)?,
+            source: Lookup::new(new_stripes * codes.new.cells() as u32, NO_CELL)?,
             terms: List::with_capacity(new_stripes as usize * stripe_terms(codes.new))?,
             first_stripe: 0,
             outputs: 0,
-            weight: Table::new(old_cells, 0)?,
-            overlap: Table::new(old_cells, 0)?,
-            read: Table::new(old_cells, 0)?,
+            weight: Lookup::new(old_cells, 0)?,
+            overlap: Lookup::new(old_cells, 0)?,
+            read: Lookup::new(old_cells, 0)?,
             reads: 0,
             content: List::with_capacity(old_cells as usize)?,
-            in_content: Table::new(old_cells, false)?,
+            in_content: Lookup::new(old_cells, false)?,
             substitutes: List::with_capacity(old_cells as usize)?,
             pending: List::with_capacity(new_stripes as usize * codes.new.parity_cells().len())?,
         })

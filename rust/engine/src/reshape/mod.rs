@@ -6,10 +6,10 @@
 mod cost;
 mod diff;
 mod in_place;
+mod lookup;
 mod outline;
 mod restripe;
 mod space;
-mod table;
 mod unit;
 
 pub use cost::{cost, cost_where, Cost};
@@ -80,11 +80,11 @@ pub fn propose(
             return with_capacity(old, pages, old.map_key).map(Proposal::Now);
         }
     }
-    let request = Request { old, frame, goal };
-    let restriped = restripe::propose(&request).and_then(|migration| request.admit(migration));
-    let mut best = restriped.and_then(|migration| request.priced(migration));
+    let problem = Problem { old, frame, goal };
+    let restriped = restripe::propose(&problem).and_then(|migration| problem.admit(migration));
+    let mut best = restriped.and_then(|migration| problem.priced(migration));
     if strategy == Strategy::Minimal {
-        in_place::propose(&request, &mut |candidate| request.keep_cheaper(&mut best, candidate))?;
+        in_place::propose(&problem, &mut |candidate| problem.keep_cheaper(&mut best, candidate))?;
     }
     best.map(|(migration, _)| Proposal::Migrate(migration))
 }
@@ -135,13 +135,13 @@ impl Goal<'_> {
 
 /// The arguments that every way of planning needs.
 #[derive(Clone, Copy)]
-struct Request<'a> {
+struct Problem<'a> {
     old: &'a Layout,
     frame: &'a Frame,
     goal: &'a Goal<'a>,
 }
 
-impl Request<'_> {
+impl Problem<'_> {
     fn migration(&self, layout: Shared<Layout>, method: Method) -> Migration {
         let kept_pages = layout.runs.pages().min(self.old.runs.pages());
         Migration { layout, method, kept_pages }

@@ -2,19 +2,19 @@
 
 use super::outline::Outline;
 use super::space::{self, never_later, Space};
-use super::Request;
+use super::Problem;
 use crate::error;
 use crate::error::Result;
 use crate::layout::{Layout, Method, Migration, Pattern, Placement, Runs};
 use crate::layout::{MAX_ELEMENT_PAGES, MAX_STRIPE_PAGES};
 
-/// At how many of the first runs, and of the last, a tidier end of the address space is tried.
+/// At how many of the first runs, and of the last, a simpler end of the address space is tried.
 const TRIED_RUNS: usize = 8;
 
 #[inline(never)]
-pub fn propose(request: &Request<'_>) -> Result<Migration> {
-    let Request { old, goal, .. } = *request;
-    let element_pages = element_pages(request)?;
+pub fn propose(problem: &Problem<'_>) -> Result<Migration> {
+    let Problem { old, goal, .. } = *problem;
+    let element_pages = element_pages(problem)?;
     let band_stripes = old.slot_pages / (goal.code.rows() as u32 * element_pages);
     let band_pages = band_stripes * goal.code.data_cells(old.order).len() as u32 * element_pages;
     let (runs, method) = pack(old, band_pages, goal.pages(old, band_pages)?)?;
@@ -26,7 +26,7 @@ pub fn propose(request: &Request<'_>) -> Result<Migration> {
         placement: Placement::rotating(goal.roles, band_stripes)?,
         map_key: goal.map_key,
     };
-    Ok(request.migration(outline.with_code(goal.code, old)?, method))
+    Ok(problem.migration(outline.with_code(goal.code, old)?, method))
 }
 
 /// Whether the stripes of `layout` are already what restriping would make them.
@@ -34,14 +34,14 @@ pub fn is_done(layout: &Layout) -> Result<bool> {
     let placement = &layout.placement;
     let fresh = Placement::rotating(placement.turn(0), layout.band_stripes())?;
     let turns = (placement.turn_count() * fresh.turn_count()) as u32;
-    Ok(layout.pattern.is_tidy()
+    Ok(layout.pattern.is_contiguous()
         && (0..layout.band_stripes()).all(|at| placement.tracks(at) == fresh.tracks(at))
         && (0..turns).all(|band| placement.turn(band) == fresh.turn(band)))
 }
 
 /// The old size if the limits on stripes allow it, or else the nearest that fills the band well.
-fn element_pages(request: &Request<'_>) -> Result<u32> {
-    let Request { old, frame, goal } = *request;
+fn element_pages(problem: &Problem<'_>) -> Result<u32> {
+    let Problem { old, frame, goal } = *problem;
     let fits = |&pages: &u32| {
         let band_stripes = old.slot_pages / (goal.code.rows() as u32 * pages);
         let stripes = u64::from(band_stripes) * u64::from(old.slots.bands());

@@ -1,8 +1,8 @@
 //! Plans an in-place migration, one unit at a time.
 
 use super::diff::{Change, Codes, Diff, Term};
+use super::lookup::Lookup;
 use super::space;
-use super::table::Table;
 use crate::bits::ones;
 use crate::code::Code;
 use crate::ensure;
@@ -21,7 +21,7 @@ pub const UNIT_PAGES: usize = 2048;
 pub struct Output {
     /// The member.
     pub role: Role,
-    /// The cell's first page, as [`Layout::first_row`] counts.
+    /// The cell's first member page, as [`Layout::first_member_page`] counts.
     pub row: u64,
     /// Whether it has no terms.
     pub zero: bool,
@@ -31,13 +31,13 @@ pub struct Output {
 
 /// Turns units into the cells to write and the old cells to make them from.
 ///
-/// A unit is the shortest range of a band's rows that starts and ends on stripe boundaries of both
-/// layouts. The rows left over at a band's end are a unit if their new stripes have room for the
+/// A unit is the shortest range of a band's member pages that starts and ends on stripe boundaries of both
+/// layouts. The pages left over at a band's end are a unit if their new stripes have room for the
 /// data of their old ones. Otherwise the unit before takes them.
 pub struct UnitPlanner {
     diff: Diff,
     /// By old stripe of the unit.
-    written: Table<bool>,
+    written: Lookup<bool>,
     outputs: List<Output>,
     reads: u32,
     max_output_pages: usize,
@@ -77,8 +77,8 @@ impl UnitPlanner {
     /// Takes all the memory that planning `migration` needs.
     pub fn new(old: &Layout, migration: &Migration) -> Result<Self> {
         let new = &*migration.layout;
-        let same_rows = (old.element_pages, old.slot_pages) == (new.element_pages, new.slot_pages);
-        if migration.method != Method::InPlace || !same_rows || old.slots != new.slots {
+        let same_pages = (old.element_pages, old.slot_pages) == (new.element_pages, new.slot_pages);
+        if migration.method != Method::InPlace || !same_pages || old.slots != new.slots {
             return Err(absurd("reshape"));
         }
         let (old_stripes, new_stripes) = largest_unit(old, &new.code);
@@ -87,7 +87,7 @@ impl UnitPlanner {
         ensure!(new_stripes == 1 || cells <= UNIT_PAGES, Invalid, too_large);
         let mut planner = Self {
             diff: Diff::new(Codes { old: &old.code, new: &new.code }, old_stripes, new_stripes)?,
-            written: Table::new(old_stripes, false)?,
+            written: Lookup::new(old_stripes, false)?,
             outputs: List::with_capacity(cells)?,
             reads: 0,
             max_output_pages: cells * new.element_pages as usize,
@@ -140,7 +140,7 @@ impl UnitPlanner {
         (pages <= self.max_output_pages).then_some(()).ok_or_else(|| absurd("reshape"))
     }
 
-    /// The cells to write, sorted by role and row.
+    /// The cells to write, sorted by role and member page.
     pub fn outputs(&self) -> &[Output] {
         &self.outputs
     }
@@ -259,7 +259,7 @@ impl UnitPlanner {
         let (old_rows, rows) = (old.code.rows() as u32, new.code.rows() as u32);
         let column_in = |layout: &Layout, stripe| layout.roles(stripe).position(|at| at == role);
         let column = column_in(new, stripe).ok_or_else(|| absurd("placement"))? as u32;
-        let (number, first_row) = (stripe - first_stripe, new.first_row(stripe));
+        let (number, first_member_page) = (stripe - first_stripe, new.first_member_page(stripe));
         let first_old_stripe = Self::unit(old, new, first_stripe).0.start;
         let mut old_strip = None;
         for row in 0..rows {
@@ -273,9 +273,9 @@ impl UnitPlanner {
             let cell = number * new.code.cells() as u32 + column * rows + row;
             let change = self.diff.compare(codes, cell, old_strip.map(|first| first + old_row))?;
             if change != Change::Nothing {
-                let row = first_row + u64::from(row * new.element_pages);
+                let member_page = first_member_page + u64::from(row * new.element_pages);
                 let (zero, logged) = (change == Change::Zeroes, old_strip.is_some());
-                let output = Output { role, row, zero, logged };
+                let output = Output { role, row: member_page, zero, logged };
                 self.outputs.push_within_capacity(output).map_err(|_| NoMemory)?;
             }
         }

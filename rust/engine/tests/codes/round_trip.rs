@@ -13,9 +13,9 @@ fn check_read(
     stripe: &[u64],
 ) {
     planner.read(code, decoder, wanted).unwrap_or_else(|_| panic!("{code:?} cannot decode"));
-    let slots = Slots::fetch(planner, stripe, decoder.lost());
+    let buffers = Buffers::fetch(planner, stripe, decoder.lost());
     for cell in wanted.iter() {
-        assert_eq!(slots.values[cell], Some(stripe[cell]), "{code:?} cell {cell}");
+        assert_eq!(buffers.values[cell], Some(stripe[cell]), "{code:?} cell {cell}");
     }
     assert!(planner.program().writes().is_empty() && planner.program().encode().is_empty());
 }
@@ -53,10 +53,11 @@ fn check_write(
         decoder,
         &WriteShape { dirty: &dirty, partial: &partial, absent: &absent, basis },
     )?;
-    let (program, mut slots) = (planner.program(), Slots::fetch(planner, &stripe, decoder.lost()));
-    let old = |cell: usize| slots.values[cell] == Some(stripe[cell]);
+    let (program, mut buffers) =
+        (planner.program(), Buffers::fetch(planner, &stripe, decoder.lost()));
+    let old = |cell: usize| buffers.values[cell] == Some(stripe[cell]);
     match basis {
-        Basis::Zero => assert!(program.used().iter().all(|slot| slot >= code.cells())),
+        Basis::Zero => assert!(program.used().iter().all(|buffer| buffer >= code.cells())),
         Basis::Consistent => assert!(partial.iter().all(old)),
         Basis::Recompute => {
             let mut kept = data(code, Order::Strip).into_iter().filter(|&cell| !dirty.has(cell));
@@ -67,15 +68,15 @@ fn check_write(
     let mut expected = stripe.clone();
     for cell in dirty.iter() {
         expected[cell] = random.word();
-        slots.fill(code.cells() + cell, expected[cell]);
+        buffers.fill(code.cells() + cell, expected[cell]);
     }
     encode(code, &mut expected);
-    slots.run(program.encode());
+    buffers.run(program.encode());
     let writes_all =
         basis == Basis::Recompute || dirty.count() == code.data_cells(Order::Row).len();
     for cell in 0..code.cells() {
         if program.writes().has(cell) {
-            assert_eq!(slots.values[code.cells() + cell], Some(expected[cell]), "{code:?}");
+            assert_eq!(buffers.values[code.cells() + cell], Some(expected[cell]), "{code:?}");
             assert!(writes_all || expected[cell] != stripe[cell], "needless write");
         } else {
             assert!(absent.has(cell) || expected[cell] == stripe[cell], "{code:?} misses {cell}");
@@ -86,13 +87,13 @@ fn check_write(
 
 fn check_verify(code: &Code, planner: &mut Planner, decoder: &Decoder, stripe: &[u64]) {
     planner.verify(code, decoder).unwrap();
-    let mut slots = Slots::fetch(planner, stripe, decoder.lost());
-    slots.run(planner.program().encode());
+    let mut buffers = Buffers::fetch(planner, stripe, decoder.lost());
+    buffers.run(planner.program().encode());
     let mut expected = stripe.to_vec();
     encode(code, &mut expected);
-    assert!((0..code.cells()).all(|cell| slots.values[cell] == Some(stripe[cell])));
+    assert!((0..code.cells()).all(|cell| buffers.values[cell] == Some(stripe[cell])));
     for cell in code.parity_cells().iter().map(|&cell| usize::from(cell)) {
-        assert_eq!(slots.values[code.cells() + cell], Some(expected[cell]));
+        assert_eq!(buffers.values[code.cells() + cell], Some(expected[cell]));
     }
     assert!(planner.program().writes().is_empty());
 }

@@ -127,26 +127,26 @@ pub fn random_stripe(code: &Code, random: &mut Random) -> Vec<u64> {
     stripe
 }
 
-/// The slots of a program. Using one that was not announced or not filled is a failure.
-pub struct Slots<'a> {
+/// The buffers of a program. Using one that was not announced or not filled is a failure.
+pub struct Buffers<'a> {
     program: &'a Program,
     pub values: Vec<Option<u64>>,
 }
 
-impl<'a> Slots<'a> {
+impl<'a> Buffers<'a> {
     /// Reads and decodes.
     pub fn fetch(planner: &'a Planner, stripe: &[u64], lost: &Bits) -> Self {
         let program = planner.program();
         assert!(!program.reads().meets(lost), "a lost cell is read");
-        let mut slots = Slots { program, values: vec![None; planner.slots()] };
-        program.reads().iter().for_each(|cell| slots.fill(cell, stripe[cell]));
-        slots.run(program.decode());
-        slots
+        let mut buffers = Buffers { program, values: vec![None; planner.buffers()] };
+        program.reads().iter().for_each(|cell| buffers.fill(cell, stripe[cell]));
+        buffers.run(program.decode());
+        buffers
     }
 
-    pub fn fill(&mut self, slot: usize, value: u64) {
-        assert!(self.program.used().has(slot), "slot {slot} has no page");
-        assert!(self.values[slot].replace(value).is_none(), "slot {slot} is overwritten");
+    pub fn fill(&mut self, buffer: usize, value: u64) {
+        assert!(self.program.used().has(buffer), "buffer {buffer} has no page");
+        assert!(self.values[buffer].replace(value).is_none(), "buffer {buffer} is overwritten");
     }
 
     pub fn run(&mut self, steps: &Steps) {

@@ -310,8 +310,8 @@ impl Array {
         for (number, output) in (0..).zip(outputs) {
             assert_eq!(output.zero, !fed.contains(&number));
             let covers = |stripe: u32| {
-                let rows =
-                    old.first_row(stripe)..old.first_row(stripe) + u64::from(old.strip_pages());
+                let rows = old.first_member_page(stripe)
+                    ..old.first_member_page(stripe) + u64::from(old.strip_pages());
                 self.written[stripe as usize] && rows.contains(&output.row)
             };
             let is_old_role = old.placement.role_mask() >> output.role & 1 == 1;
@@ -359,7 +359,8 @@ fn encode(layout: &Layout, stripe: u32, data: &[u64]) -> Vec<((Role, u64), u64)>
             code.support(parity).iter().map(|&at| words[usize::from(at) * planes + plane]);
         words[usize::from(parity) * planes + plane] = sources.fold(0, |sum, word| sum ^ word);
     }
-    let rows = layout.first_row(stripe)..layout.first_row(stripe) + u64::from(layout.strip_pages());
+    let rows = layout.first_member_page(stripe)
+        ..layout.first_member_page(stripe) + u64::from(layout.strip_pages());
     let spots = layout.roles(stripe).flat_map(|role| rows.clone().map(move |row| (role, row)));
     spots.zip(words).collect()
 }

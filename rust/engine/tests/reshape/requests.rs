@@ -20,7 +20,7 @@ fn one_run_restripes_into_a_fresh_array() {
     for (disks, method) in [(8, Method::Forward), (5, Method::Backward)] {
         assert_eq!(array.resize(disks, Restripe).method, Some(method));
         assert_eq!(runs(&array), runs(&Array::new(code(Family::DEFAULT, disks), TINY)));
-        assert!(array.layout.pattern.is_tidy());
+        assert!(array.layout.pattern.is_contiguous());
         array.fill();
     }
 }

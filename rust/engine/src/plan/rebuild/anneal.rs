@@ -9,20 +9,21 @@ use crate::list::{self, List, NoMemory};
 const SWAPS_PER_PAIR: usize = 16;
 
 #[derive(Clone, Copy)]
-struct Candidate {
+struct Swappable {
     equation: usize,
     /// The lost cells that it names.
     rows: u64,
-    /// The chosen equations that sum to the same lost cells. It can stand in for any of them.
-    slots: u64,
+    /// The chosen equations that sum to the same lost cells, by pivot. It can stand in for any.
+    pivots: u64,
 }
 
 /// One equation per lost cell, always independent.
 pub(super) struct Choice<'a> {
     tally: Tally<'a>,
     /// The equations that name a lost cell, in the code's order of preference.
-    candidates: List<Candidate>,
-    slots: List<Option<usize>>,
+    candidates: List<Swappable>,
+    /// The chosen equations. The place of each in this list is its pivot.
+    pivots: List<Option<usize>>,
     plain_reads: usize,
     random: Random,
 }
@@ -31,12 +32,12 @@ impl<'a> Choice<'a> {
     /// Plain recovery: by rows, where the code has them.
     pub fn new(code: &'a Code, column: usize) -> Result<Self, NoMemory> {
         let candidate =
-            |equation| Candidate { equation, rows: rows_named(code, equation, column), slots: 0 };
+            |equation| Swappable { equation, rows: rows_named(code, equation, column), pivots: 0 };
         let candidates = code.preferred_equations().map(candidate).filter(|c| c.rows != 0);
         let mut choice = Self {
             tally: Tally::new(code, column)?,
             candidates: list::collect(candidates)?,
-            slots: list::filled(code.rows(), None)?,
+            pivots: list::filled(code.rows(), None)?,
             plain_reads: 0,
             random: Random(column as u64),
         };
@@ -59,27 +60,27 @@ impl<'a> Choice<'a> {
 
     /// Starts over with as many of `wanted` as are independent, and fills up by preference.
     pub fn take(&mut self, wanted: EquationSet) {
-        self.slots.iter_mut().filter_map(Option::take).for_each(|old| self.tally.toggle(old));
-        self.candidates.iter_mut().for_each(|candidate| candidate.slots = candidate.rows);
+        self.pivots.iter_mut().filter_map(Option::take).for_each(|old| self.tally.toggle(old));
+        self.candidates.iter_mut().for_each(|candidate| candidate.pivots = candidate.rows);
         let mut open = u64::MAX;
         for only_wanted in [true, false] {
             for index in 0..self.candidates.len() {
                 let Some(&candidate) = self.candidates.get(index) else { continue };
-                let Some(slot) = ones(candidate.slots & open).next() else { continue };
+                let Some(pivot) = ones(candidate.pivots & open).next() else { continue };
                 if wanted.has(candidate.equation) || !only_wanted {
-                    open ^= bit(slot);
+                    open ^= bit(pivot);
                     self.tally.toggle(candidate.equation);
-                    self.seat(candidate, slot);
+                    self.install(candidate, pivot);
                 }
             }
         }
     }
 
-    fn seat(&mut self, incoming: Candidate, slot: usize) {
-        self.slots.get_mut(slot).into_iter().for_each(|seated| *seated = Some(incoming.equation));
+    fn install(&mut self, incoming: Swappable, pivot: usize) {
+        self.pivots.get_mut(pivot).into_iter().for_each(|held| *held = Some(incoming.equation));
         for candidate in self.candidates.iter_mut() {
-            let named = (candidate.slots >> slot) & 1;
-            candidate.slots ^= (incoming.slots ^ bit(slot)) & named.wrapping_neg();
+            let named = (candidate.pivots >> pivot) & 1;
+            candidate.pivots ^= (incoming.pivots ^ bit(pivot)) & named.wrapping_neg();
         }
         self.tally.spent += self.candidates.len() / 2;
     }
@@ -96,12 +97,12 @@ impl<'a> Choice<'a> {
         ecraid_base::breathe();
         let mut best = Best { equations: self.equations(), cost: cost(&self.tally) };
         let mut current = best.cost;
-        let spare = self.candidates.len().saturating_sub(self.slots.len());
-        let swaps = SWAPS_PER_PAIR * self.slots.len() * spare;
+        let spare = self.candidates.len().saturating_sub(self.pivots.len());
+        let swaps = SWAPS_PER_PAIR * self.pivots.len() * spare;
         self.tally.spent = 0;
         for swap in 0..swaps {
             let progress = (swap * 256 / swaps).max(self.tally.spent * 256 / budget.max(1));
-            let Some((incoming, slot, outgoing)) = self.pick().filter(|_| progress < 256) else {
+            let Some((incoming, pivot, outgoing)) = self.pick().filter(|_| progress < 256) else {
                 break;
             };
             self.tally.toggle(outgoing);
@@ -110,7 +111,7 @@ impl<'a> Choice<'a> {
             match cost(&self.tally) {
                 next if next <= current + allowance => {
                     current = next;
-                    self.seat(incoming, slot);
+                    self.install(incoming, pivot);
                     if self.tally.reads() <= max_reads {
                         best.consider(self.equations(), current);
                     }
@@ -125,13 +126,13 @@ impl<'a> Choice<'a> {
         best
     }
 
-    /// A spare equation, a slot that it can take, and the equation now there.
-    fn pick(&mut self) -> Option<(Candidate, usize, usize)> {
+    /// A spare equation, a pivot that it can take, and the equation now there.
+    fn pick(&mut self) -> Option<(Swappable, usize, usize)> {
         let (start, chosen) = (self.random.below(self.candidates.len()), self.equations());
         let (before, after) = self.candidates.split_at_checked(start)?;
         let incoming = *after.iter().chain(before).find(|spare| !chosen.has(spare.equation))?;
-        let slot =
-            ones(incoming.slots).nth(self.random.below(incoming.slots.count_ones() as usize))?;
-        Some((incoming, slot, (*self.slots.get(slot)?)?))
+        let pivot =
+            ones(incoming.pivots).nth(self.random.below(incoming.pivots.count_ones() as usize))?;
+        Some((incoming, pivot, (*self.pivots.get(pivot)?)?))
     }
 }

@@ -12,7 +12,7 @@ struct Candidate {
     rows: u64,
 }
 
-struct Search<'a> {
+struct BranchAndBound<'a> {
     tally: Tally<'a>,
     best: &'a mut Best,
     budget: usize,
@@ -29,12 +29,12 @@ pub(super) fn improve(
     let candidate = |equation| Candidate { equation, rows: rows_named(code, equation, column) };
     let mut candidates = list::collect(code.preferred_equations().map(candidate))?;
     let mut room = list::filled(candidates.len() * code.rows(), Candidate::default())?;
-    let mut search = Search { tally: Tally::new(code, column)?, best, budget };
+    let mut search = BranchAndBound { tally: Tally::new(code, column)?, best, budget };
     search.choose(bit(code.rows()).wrapping_sub(1), &mut candidates, &mut room);
     Ok(())
 }
 
-impl Search<'_> {
+impl BranchAndBound<'_> {
     /// Covers the `open` rows. It recurses once per row, and only short strips come here.
     fn choose(&mut self, open: u64, candidates: &mut [Candidate], room: &mut [Candidate]) {
         if open == 0 {

@@ -5,7 +5,7 @@ use crate::code::{set_bits, Code, EquationSet, MAX_COLUMNS};
 use crate::list::{self, List, NoMemory};
 
 #[derive(Clone, Copy)]
-struct Use {
+struct CellCount {
     /// How many of the equations name the cell.
     equations: u8,
     /// From the lost column.
@@ -15,7 +15,7 @@ struct Use {
 pub(super) struct Tally<'a> {
     code: &'a Code,
     equations: EquationSet,
-    uses: List<Use>,
+    uses: List<CellCount>,
     /// Distance 0 counts the lost cells themselves.
     loads: Loads,
     named: usize,
@@ -27,7 +27,7 @@ impl<'a> Tally<'a> {
     pub fn new(code: &'a Code, column: usize) -> Result<Self, NoMemory> {
         let distances =
             (0..code.columns()).map(|other| (other + code.columns() - column) % code.columns());
-        let unused = distances.map(|distance| Use { equations: 0, distance: distance as u8 });
+        let unused = distances.map(|distance| CellCount { equations: 0, distance: distance as u8 });
         let uses = list::collect(unused.flat_map(|cell| core::iter::repeat_n(cell, code.rows())))?;
         let (equations, loads) = (EquationSet::EMPTY, [0; MAX_COLUMNS]);
         Ok(Self { code, equations, uses, loads, named: 0, spent: 0 })

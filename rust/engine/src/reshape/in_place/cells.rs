@@ -1,9 +1,9 @@
 //! Places data cells where they change the fewest parities.
 
-use super::draft::{Draft, Use};
+use super::band::{BandDraft, Content};
 use crate::error::Result;
 use crate::reshape::diff::{parities_of, split, stripe_terms, support};
-use crate::reshape::table::NO_CELL;
+use crate::reshape::lookup::NO_CELL;
 use crate::reshape::unit::Unit;
 
 /// With more terms than this for each cell, any move changes most parities, wherever it goes.
@@ -11,7 +11,7 @@ const DENSE_TERMS: usize = 6;
 /// How many free cells are weighed for each cell that must move.
 const CHOICES: usize = 96;
 
-impl Draft<'_> {
+impl BandDraft<'_> {
     /// Gives all kept data a place, unless some unit has no room for its own.
     pub fn settle_all(&mut self) -> Result<bool> {
         let mut stripe = 0;
@@ -33,7 +33,7 @@ impl Draft<'_> {
         self.targets.clear_range(old_cells.clone());
         self.free.truncate(0);
         for cell in new_cells {
-            match self.origin(cell).filter(|&old| self.uses.at(old) == Use::Kept) {
+            match self.origin(cell).filter(|&old| self.uses.at(old) == Content::Kept) {
                 _ if self.is_parity(cell) => {}
                 Some(old) => self.assign(old, cell),
                 None => self.free.push(cell)?,
@@ -41,7 +41,7 @@ impl Draft<'_> {
         }
         let mut displaced = 0;
         for old in old_cells {
-            if self.uses.at(old) != Use::Kept || self.targets.at(old) != NO_CELL {
+            if self.uses.at(old) != Content::Kept || self.targets.at(old) != NO_CELL {
                 continue;
             }
             if displaced == 0 {

@@ -1,6 +1,6 @@
 //! Searches for the labelling of columns under which a unit is cheapest to migrate.
 
-use super::draft::{Draft, Use};
+use super::band::{BandDraft, Content};
 use crate::code::MAX_COLUMNS;
 use crate::error::Result;
 use crate::reshape::cost::work;
@@ -31,8 +31,8 @@ impl Labels {
     }
 }
 
-struct Search<'a, 'b> {
-    draft: &'b mut Draft<'a>,
+struct LabelSearch<'a, 'b> {
+    draft: &'b mut BandDraft<'a>,
     unit: Unit,
     diff: Diff,
     width: usize,
@@ -42,14 +42,16 @@ struct Search<'a, 'b> {
 
 /// Tries the likely labellings, then swaps pairs of columns for as long as that helps.
 #[inline(never)]
-pub fn search(draft: &mut Draft<'_>) -> Result<Option<Labels>> {
+pub fn search(draft: &mut BandDraft<'_>) -> Result<Option<Labels>> {
     let (codes, unit) = (Codes { old: &draft.old.code, new: draft.code }, draft.unit(0));
     let mut diff = Diff::new(codes, unit.0.end, unit.1.end)?;
-    draft.old_cells(&unit.0).for_each(|old| diff.held.set(old, draft.uses.at(old) != Use::NoData));
+    draft
+        .old_cells(&unit.0)
+        .for_each(|old| diff.held.set(old, draft.uses.at(old) != Content::NoData));
     let steps = unit.0.len() * work(codes.old) + unit.1.len() * work(codes.new);
     let width = codes.old.columns().max(codes.new.columns());
     let tries_left = (BUDGET_STEPS / steps.max(1)).max(2);
-    let mut search = Search { draft, unit, diff, width, tries_left, best: None };
+    let mut search = LabelSearch { draft, unit, diff, width, tries_left, best: None };
     search.try_columns(by_label(codes, width))?;
     search.try_regular(codes.old.columns(), codes.new.columns())?;
     while search.try_swaps()? {}
@@ -67,7 +69,7 @@ fn by_label(codes: Codes<'_>, width: usize) -> Columns {
     core::array::from_fn(|new| namesake(new).or_else(|| others.next()).unwrap_or(new) as u8)
 }
 
-impl Search<'_, '_> {
+impl LabelSearch<'_, '_> {
     /// The old order, with the columns that come or go at each place; then turned and mirrored.
     fn try_regular(&mut self, before: usize, after: usize) -> Result<()> {
         let (width, gap) = (self.width, before.abs_diff(after));

@@ -1,9 +1,9 @@
 //! Moves single cells from the fullest tracks to the emptiest.
 
-use super::draft::Draft;
+use super::band::BandDraft;
 use crate::error::Result;
 use crate::host::MAX_DISKS;
-use crate::reshape::table::Table;
+use crate::reshape::lookup::Lookup;
 
 /// How far from the mean a member's share of the old data may be, in thousandths.
 const TOLERANCE_PER_MILLE: u64 = 20;
@@ -11,8 +11,8 @@ const TOLERANCE_PER_MILLE: u64 = 20;
 const AIM_PER_MILLE: u64 = 10;
 
 /// Returns whether the old data is then even over the members.
-pub fn level(draft: &mut Draft<'_>) -> Result<bool> {
-    let mut loads = Table::new(draft.columns, 0u64)?;
+pub fn level(draft: &mut BandDraft<'_>) -> Result<bool> {
+    let mut loads = Lookup::new(draft.columns, 0u64)?;
     for strip in 0..draft.stripes * draft.columns {
         let taken = draft.strip_cells(strip).filter(|&cell| draft.is_taken(cell)).count();
         loads.update(draft.homes.at(strip).into(), |load| load + taken as u64);
@@ -38,7 +38,7 @@ pub fn level(draft: &mut Draft<'_>) -> Result<bool> {
 }
 
 /// A strip with data on a full track, and one with room on an empty track.
-fn uneven_strips(draft: &Draft<'_>, stripe: u32, loads: &Table<u64>) -> Option<(u32, u32)> {
+fn uneven_strips(draft: &BandDraft<'_>, stripe: u32, loads: &Lookup<u64>) -> Option<(u32, u32)> {
     let strips = stripe * draft.columns..(stripe + 1) * draft.columns;
     let load = |strip: &u32| loads.at(draft.homes.at(*strip).into());
     let has_data = |strip: &u32| draft.strip_cells(*strip).any(|cell| draft.is_taken(cell));
@@ -52,7 +52,7 @@ fn uneven_strips(draft: &Draft<'_>, stripe: u32, loads: &Table<u64>) -> Option<(
 }
 
 /// Prefers data that has to move anyway, and then the move that touches the fewest parities.
-fn move_cheapest(draft: &mut Draft<'_>, from: u32, to: u32) {
+fn move_cheapest(draft: &mut BandDraft<'_>, from: u32, to: u32) {
     let view = &*draft;
     let free = view.strip_cells(to).filter(|&cell| view.is_free(cell));
     let taken = view.strip_cells(from).filter(|&cell| view.is_taken(cell));
@@ -63,9 +63,9 @@ fn move_cheapest(draft: &mut Draft<'_>, from: u32, to: u32) {
     }
 }
 
-fn members_are_even(draft: &Draft<'_>, track_loads: &Table<u64>) -> Result<bool> {
+fn members_are_even(draft: &BandDraft<'_>, track_loads: &Lookup<u64>) -> Result<bool> {
     let (bands, turns) = (draft.old.slots.bands(), draft.old.placement.turn_count() as u32);
-    let mut loads = Table::new(MAX_DISKS as u32, 0u64)?;
+    let mut loads = Lookup::new(MAX_DISKS as u32, 0u64)?;
     for (turn, roles) in (0..).zip(draft.tracks.turns.chunks(draft.columns as usize)) {
         let times = u64::from(bands.saturating_sub(turn).div_ceil(turns));
         for (&role, load) in roles.iter().zip(track_loads.entries()) {

@@ -7,8 +7,8 @@
 //! 3. `cells` finds places for data that now lies under parity or on a column that goes;
 //! 4. `level` moves single cells, where strips alone leave the old data uneven.
 
+mod band;
 mod cells;
-mod draft;
 mod label;
 mod level;
 mod spread;
@@ -16,20 +16,20 @@ mod tracks;
 
 use super::space::{self, Space};
 use super::unit::largest_unit;
-use super::{with_capacity, Request, UNIT_PAGES};
+use super::{with_capacity, Problem, UNIT_PAGES};
 use crate::error::{Cause, Result};
 use crate::layout::{Layout, Method, Migration};
-use draft::Draft;
+use band::BandDraft;
 use ecraid_base::Shared;
 use label::Labels;
 
 /// Hands each candidate to `offer`. There may be none.
 #[inline(never)]
 pub fn propose(
-    request: &Request<'_>,
+    problem: &Problem<'_>,
     offer: &mut dyn FnMut(Migration) -> Result<()>,
 ) -> Result<()> {
-    match offer_candidates(request, &mut |layout| offer(request.migration(layout, Method::InPlace)))
+    match offer_candidates(problem, &mut |layout| offer(problem.migration(layout, Method::InPlace)))
     {
         // Restriping meets the same limit and reports it, or gets around it.
         Err(error) if error.cause == Cause::Invalid => Ok(()),
@@ -38,10 +38,10 @@ pub fn propose(
 }
 
 fn offer_candidates(
-    request: &Request<'_>,
+    problem: &Problem<'_>,
     offer: &mut dyn FnMut(Shared<Layout>) -> Result<()>,
 ) -> Result<()> {
-    let Request { old, goal, .. } = *request;
+    let Problem { old, goal, .. } = *problem;
     let strip_pages = goal.code.rows() as u32 * old.element_pages;
     let stripe_data_pages = goal.code.data_cells(old.order).len() as u32 * old.element_pages;
     let band_pages = old.slot_pages / strip_pages * stripe_data_pages;
@@ -55,7 +55,7 @@ fn offer_candidates(
     if goal.keeps_stripes(old) {
         return offer(with_capacity(old, pages, goal.map_key)?);
     }
-    let mut draft = Draft::new(old, goal, height)?;
+    let mut draft = BandDraft::new(old, goal, height)?;
     let Some(labels) = label::search(&mut draft)? else { return Ok(()) };
     for attempt in [by_strips, by_cells] {
         if attempt(&mut draft, &labels)? {
@@ -73,7 +73,7 @@ fn cuts_an_element(old: &Layout, pages: u64) -> bool {
 }
 
 /// Evens the members out by moving whole strips, which changes no parity.
-fn by_strips(draft: &mut Draft<'_>, labels: &Labels) -> Result<bool> {
+fn by_strips(draft: &mut BandDraft<'_>, labels: &Labels) -> Result<bool> {
     draft.label_all(labels);
     if !draft.settle_all()? {
         return Ok(false);
@@ -86,7 +86,7 @@ fn by_strips(draft: &mut Draft<'_>, labels: &Labels) -> Result<bool> {
 }
 
 /// Evens the members out by moving single cells, which pays where parity changes anyway.
-fn by_cells(draft: &mut Draft<'_>, labels: &Labels) -> Result<bool> {
+fn by_cells(draft: &mut BandDraft<'_>, labels: &Labels) -> Result<bool> {
     if labels.keeps_cells {
         return Ok(false);
     }

@@ -1,9 +1,9 @@
 //! Swaps strips between added and old tracks until each has its share of old data and of parity.
 
-use super::draft::Draft;
+use super::band::BandDraft;
 use crate::bits::bit;
 use crate::error::Result;
-use crate::reshape::table::Table;
+use crate::reshape::lookup::Lookup;
 
 /// The first round decides each stripe from those before it, and the others from all the rest.
 const ROUNDS: u32 = 3;
@@ -12,12 +12,12 @@ const DATA_WEIGHT: i64 = 2;
 
 /// Cells of old data, and of parity.
 #[derive(Clone, Copy, Default)]
-struct Load {
+struct Share {
     data: i64,
     parity: i64,
 }
 
-impl Load {
+impl Share {
     fn plus(self, other: Self, times: i64) -> Self {
         Self { data: self.data + times * other.data, parity: self.parity + times * other.parity }
     }
@@ -29,14 +29,14 @@ impl Load {
 
 struct Balance {
     /// By strip: how far it is from its stripe's mean, times the number of columns.
-    excess: Table<Load>,
+    excess: Lookup<Share>,
     /// By track: the sum of that over its strips.
-    totals: Table<Load>,
+    totals: Lookup<Share>,
     /// By track. One that the turns pass around is evened out by them, so it counts less.
-    weights: Table<i64>,
+    weights: Lookup<i64>,
 }
 
-pub fn spread(draft: &mut Draft<'_>) -> Result<()> {
+pub fn spread(draft: &mut BandDraft<'_>) -> Result<()> {
     let (columns, first_added) = (draft.columns, draft.tracks.first_added());
     let mut balance = Balance::new(draft)?;
     let unswapped = crate::list::copied(draft.homes.entries())?;
@@ -64,26 +64,26 @@ pub fn spread(draft: &mut Draft<'_>) -> Result<()> {
 }
 
 impl Balance {
-    fn new(draft: &Draft<'_>) -> Result<Self> {
+    fn new(draft: &BandDraft<'_>) -> Result<Self> {
         let columns = draft.columns;
         let load = |strip| {
             let cells = draft.strip_cells(strip);
             let data = cells.clone().filter(|&cell| draft.is_taken(cell)).count() as i64;
-            Load { data, parity: cells.filter(|&cell| draft.is_parity(cell)).count() as i64 }
+            Share { data, parity: cells.filter(|&cell| draft.is_parity(cell)).count() as i64 }
         };
-        let mut excess = Table::new(draft.stripes * columns, Load::default())?;
+        let mut excess = Lookup::new(draft.stripes * columns, Share::default())?;
         for strips in (0..draft.stripes).map(|stripe| stripe * columns..(stripe + 1) * columns) {
             strips.clone().for_each(|strip| excess.set(strip, load(strip)));
-            let less = strips.clone().fold(Load::default(), |sum, at| sum.plus(excess.at(at), -1));
+            let less = strips.clone().fold(Share::default(), |sum, at| sum.plus(excess.at(at), -1));
             strips.for_each(|strip| excess.update(strip, |own| less.plus(own, columns.into())));
         }
-        let mut weights = Table::new(columns, 0)?;
+        let mut weights = Lookup::new(columns, 0)?;
         for track in 0..columns {
             let turns = draft.tracks.turns.iter().skip(track as usize).step_by(columns as usize);
             let roles = turns.fold(0, |mask, &role| mask | bit(role)).count_ones();
             weights.set(track, (columns / roles.max(1)).into());
         }
-        Ok(Self { excess, totals: Table::new(columns, Load::default())?, weights })
+        Ok(Self { excess, totals: Lookup::new(columns, Share::default())?, weights })
     }
 
     fn add(&mut self, strip: u32, track: u8, times: i64) {
@@ -92,7 +92,7 @@ impl Balance {
     }
 
     /// By how much swapping two strips' tracks lowers the weighted sum of squares.
-    fn gain(&self, draft: &Draft<'_>, first: u32, second: u32) -> i64 {
+    fn gain(&self, draft: &BandDraft<'_>, first: u32, second: u32) -> i64 {
         let difference = self.excess.at(second).plus(self.excess.at(first), -1);
         let gain = |strip, times| {
             let track = draft.homes.at(strip).into();
@@ -102,7 +102,7 @@ impl Balance {
         gain(first, 1) + gain(second, -1)
     }
 
-    fn swap(&mut self, draft: &mut Draft<'_>, first: u32, second: u32) {
+    fn swap(&mut self, draft: &mut BandDraft<'_>, first: u32, second: u32) {
         [first, second].into_iter().for_each(|strip| self.add(strip, draft.homes.at(strip), -1));
         draft.homes.swap(first, second);
         [first, second].into_iter().for_each(|strip| self.add(strip, draft.homes.at(strip), 1));

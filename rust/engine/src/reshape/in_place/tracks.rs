@@ -11,7 +11,7 @@ use crate::role::Role;
 pub struct Tracks {
     /// For each track that stays, its old number.
     staying: List<u8>,
-    /// A row of roles for each of the old layout's turns.
+    /// A permutation of the roles for each of the old layout's turns.
     pub turns: List<Role>,
 }
 

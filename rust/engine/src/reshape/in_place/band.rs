@@ -11,8 +11,8 @@ use crate::error::Result;
 use crate::layout::{Layout, Method, Pattern, Placement, Runs};
 use crate::list::{self, List};
 use crate::reshape::diff::split;
+use crate::reshape::lookup::{Lookup, NO_CELL};
 use crate::reshape::outline::Outline;
-use crate::reshape::table::{Table, NO_CELL};
 use crate::reshape::unit::{data_cells, unit_in_band, Unit};
 use crate::reshape::{space, Goal};
 use core::ops::Range;
@@ -20,7 +20,7 @@ use ecraid_base::Shared;
 
 /// What an old cell holds.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Use {
+pub enum Content {
     /// Parity or zeroes.
     NoData,
     /// Data past the new capacity.
@@ -29,7 +29,7 @@ pub enum Use {
     Kept,
 }
 
-pub struct Draft<'a> {
+pub struct BandDraft<'a> {
     pub old: &'a Layout,
     pub code: &'a Code,
     pub rows: u32,
@@ -39,26 +39,26 @@ pub struct Draft<'a> {
     /// The indexes below this are kept.
     height: u32,
     /// By old cell.
-    pub uses: Table<Use>,
+    pub uses: Lookup<Content>,
     /// By old strip number, but counting tracks: the column on the track.
-    old_columns: Table<u8>,
+    old_columns: Lookup<u8>,
     /// By new strip: the old track whose cells it starts out with.
-    origins: Table<Option<u8>>,
+    origins: Lookup<Option<u8>>,
     /// By new strip: the track that it lies on.
-    pub homes: Table<u8>,
+    pub homes: Lookup<u8>,
     /// By new cell: the old cell that it gets.
-    pub sources: Table<u32>,
+    pub sources: Lookup<u32>,
     /// By old cell: the new cell that gets it.
-    pub targets: Table<u32>,
+    pub targets: Lookup<u32>,
     /// By old parity: the new parity that most of its chain has gone to.
-    pub heirs: Table<u32>,
+    pub heirs: Lookup<u32>,
     /// By new cell: scratch for finding heirs, zero between uses.
-    pub votes: Table<u16>,
+    pub votes: Lookup<u16>,
     /// Scratch: the free data cells of a unit.
     pub free: List<u32>,
 }
 
-impl<'a> Draft<'a> {
+impl<'a> BandDraft<'a> {
     #[inline(never)]
     pub fn new(old: &'a Layout, goal: &Goal<'a>, height: u32) -> Result<Self> {
         let code = goal.code;
@@ -73,14 +73,14 @@ impl<'a> Draft<'a> {
             stripes,
             tracks: Tracks::new(old, goal)?,
             height,
-            uses: Table::new(old_cells, Use::NoData)?,
-            old_columns: Table::new(old.band_stripes() * old.code.columns() as u32, 0)?,
-            origins: Table::new(stripes * columns, None)?,
-            homes: Table::new(stripes * columns, 0)?,
-            sources: Table::new(stripes * columns * rows, NO_CELL)?,
-            targets: Table::new(old_cells, NO_CELL)?,
-            heirs: Table::new(old_cells, NO_CELL)?,
-            votes: Table::new(stripes * columns * rows, 0)?,
+            uses: Lookup::new(old_cells, Content::NoData)?,
+            old_columns: Lookup::new(old.band_stripes() * old.code.columns() as u32, 0)?,
+            origins: Lookup::new(stripes * columns, None)?,
+            homes: Lookup::new(stripes * columns, 0)?,
+            sources: Lookup::new(stripes * columns * rows, NO_CELL)?,
+            targets: Lookup::new(old_cells, NO_CELL)?,
+            heirs: Lookup::new(old_cells, NO_CELL)?,
+            votes: Lookup::new(stripes * columns * rows, 0)?,
             free: List::new(),
         };
         draft.survey_old();
@@ -95,9 +95,9 @@ impl<'a> Draft<'a> {
             }
             for (position, cell) in data_cells(old) {
                 let found = match old.pattern.index(stripe * old.stripe_data_pages() + position) {
-                    Some(index) if index < self.height => Use::Kept,
-                    Some(index) if index < used => Use::Dropped,
-                    _ => Use::NoData,
+                    Some(index) if index < self.height => Content::Kept,
+                    Some(index) if index < used => Content::Dropped,
+                    _ => Content::NoData,
                 };
                 self.uses.set(stripe * old.code.cells() as u32 + cell, found);
             }
@@ -201,7 +201,7 @@ impl<'a> Draft<'a> {
     fn pattern(&self) -> Result<Pattern> {
         let (old, element_pages) = (self.old, self.old.element_pages);
         let (data, cells) = (self.code.data_cells(old.order), self.code.cells() as u32);
-        let mut ordinals = Table::new(cells, 0)?;
+        let mut ordinals = Lookup::new(cells, 0)?;
         (0..).zip(data).for_each(|(ordinal, &cell)| ordinals.set(cell.into(), ordinal));
         let kept = (0..self.height).step_by(element_pages as usize).filter_map(|index| {
             let (position, _) = old.pattern.position(index)?;

@@ -8,12 +8,12 @@ use core::ops::Range;
 pub const NO_CELL: u32 = u32::MAX;
 
 /// Entries start blank. Outside the table they read as blank and ignore writes.
-pub struct Table<T> {
+pub struct Lookup<T> {
     entries: List<T>,
     blank: T,
 }
 
-impl<T: Copy> Table<T> {
+impl<T: Copy> Lookup<T> {
     pub fn new(len: u32, blank: T) -> Result<Self> {
         Ok(Self { entries: list::filled(len as usize, blank)?, blank })
     }
