@@ -1,4 +1,5 @@
 //! Little-endian fields in byte strings, without panics.
+#![deny(clippy::arithmetic_side_effects)]
 
 use crate::error::{Error, Result};
 use crate::list::{self, List};

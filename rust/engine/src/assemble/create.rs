@@ -31,17 +31,17 @@ pub fn plan_creation(host: &impl Host, disks: DiskMask, setup: &Setup) -> Result
         Some(bytes) => checked_element_pages(bytes)?,
         None => default_element_pages(&code, usable_pages),
     };
-    let strip_pages = code.rows() as u64 * u64::from(element_pages);
-    let fits = usable_pages >= 2 * strip_pages;
+    let strip_pages = (code.rows() as u64).saturating_mul(element_pages.into());
+    let fits = usable_pages / 2 >= strip_pages;
     ensure!(
         fits,
         Invalid,
         "device too small",
         "it holds no two strips of {} KiB; use a smaller element size",
-        strip_pages * 4
+        strip_pages.saturating_mul(4)
     );
     let slot_pages = slot_pages(usable_pages, strip_pages);
-    let bands = u32::try_from(usable_pages / slot_pages - 1)
+    let bands = u32::try_from(bands(usable_pages, slot_pages))
         .map_err(|_| error!(Invalid, "device too large"))?;
     let (order, roles) = (setup.order.unwrap_or(Order::Strip), list::collect(0..count as Role)?);
     let parts =
@@ -104,7 +104,7 @@ fn common_size(host: &impl Host, disks: DiskMask) -> Result<(u64, u32)> {
 }
 
 fn checked_element_pages(bytes: u64) -> Result<u32> {
-    let pages = bytes / PAGE_BYTES as u64;
+    let pages = bytes >> PAGE_BYTES.ilog2();
     let fits = bytes.is_power_of_two() && (1..=MAX_ELEMENT_PAGES.into()).contains(&pages);
     ensure!(fits, Invalid, "bad element size", "{bytes} is not a power of two from 4 KiB to 1 MiB");
     Ok(pages as u32)
@@ -113,13 +113,23 @@ fn checked_element_pages(bytes: u64) -> Result<u32> {
 /// One page, unless the code is so flat that strips would be tiny or the members are huge.
 fn default_element_pages(code: &Code, usable_pages: u64) -> u32 {
     let height = code.rows() as u64;
-    let for_long_strips = if height < 3 { 16 / height } else { 1 };
-    let for_small_map = usable_pages.div_ceil(height * DEFAULT_MAX_STRIPES).next_power_of_two();
+    let for_long_strips = 16u64.checked_div(height).filter(|_| height < 3).unwrap_or(1);
+    let for_small_map =
+        usable_pages.div_ceil(DEFAULT_MAX_STRIPES).div_ceil(height).next_power_of_two();
     for_long_strips.max(for_small_map).min(MAX_ELEMENT_PAGES.into()) as u32
+}
+
+/// All slots but the spare.
+fn bands(usable_pages: u64, slot_pages: u64) -> u64 {
+    usable_pages.checked_div(slot_pages).unwrap_or(0).saturating_sub(1)
 }
 
 /// About 1/32 of the pages, as one slot is spare, and at most 16 MiB. It is a multiple of the strip
 /// and of as many other heights as it can be, so that another code later wastes no pages.
+#[allow(
+    clippy::arithmetic_side_effects,
+    reason = "a strip has 1 to MAX_ROWS * MAX_ELEMENT_PAGES pages, and bands fit in the usable pages"
+)]
 fn slot_pages(usable_pages: u64, strip_pages: u64) -> u64 {
     let target = (usable_pages / 32).clamp(96, 4096).max(strip_pages);
     let unit = [240, 48, 12]
@@ -133,6 +143,6 @@ fn slot_pages(usable_pages: u64, strip_pages: u64) -> u64 {
     let heights = (most - most / 4..=most).map(|times| times * unit);
     // Of heights that leave about as many pages for data, the tallest.
     heights
-        .max_by_key(|height| (usable_pages / height - 1) * height / (usable_pages / 1000 + 1))
+        .max_by_key(|height| bands(usable_pages, *height) * height / (usable_pages / 1000 + 1))
         .unwrap_or(unit)
 }

@@ -1,5 +1,6 @@
 //! From a set of devices to an array: reading metadata, judging it, and planning a new array.
 //! Nothing here writes. All of it runs as [`CALLER`](crate::host::CALLER).
+#![deny(clippy::arithmetic_side_effects)]
 
 mod create;
 mod probe;
@@ -42,26 +43,25 @@ pub struct Summary {
 /// [`Array::open`](crate::array::Array::open) reads the log and the maps, which may still refuse.
 pub async fn inspect<H: Host>(host: &H, disks: DiskMask, setup: &Setup) -> Result<Summary> {
     // While a table is reloaded the old one may be committing, so that members seem to disagree.
-    let mut attempts = 3;
+    let mut retries = 0..2;
     let survey = loop {
-        attempts -= 1;
         match prepare(host, disks, setup).await {
-            Err(error) if attempts > 0 && error.cause == crate::error::Cause::Io => {}
+            Err(error) if error.cause == crate::error::Cause::Io && retries.next().is_some() => {}
             outcome => break outcome?,
         }
     };
     let layouts = &survey.shape.layouts;
     let layout = layouts.iter().last().unwrap_or(&layouts.current);
-    let in_strips =
-        layout.order == Order::Strip && layout.stripe_data_pages() % layout.strip_pages() == 0;
+    let in_strips = layout.order == Order::Strip
+        && layout.stripe_data_pages().checked_rem(layout.strip_pages()) == Some(0);
     let min_pages = if in_strips { layout.strip_pages() } else { layout.element_pages };
     Ok(Summary {
         id: (!survey.is_new).then_some(survey.id),
         family: layout.code.family(),
-        capacity_sectors: layouts.capacity_pages() * PAGE_SECTORS,
+        capacity_sectors: layouts.capacity_pages().saturating_mul(PAGE_SECTORS),
         block_bytes: survey.shape.frame.block_bytes,
-        io_min: min_pages * PAGE_BYTES as u32,
-        io_opt: layout.stripe_data_pages() * PAGE_BYTES as u32,
+        io_min: min_pages.saturating_mul(PAGE_BYTES as u32),
+        io_opt: layout.stripe_data_pages().saturating_mul(PAGE_BYTES as u32),
     })
 }
 
@@ -79,7 +79,7 @@ pub(crate) async fn prepare<H: Host>(
     check_code(&survey.shape, disks, setup, survey.is_new)?;
     survey.check_enough_members(host)?;
     let (wanted, capacity) =
-        (setup.table_sectors, survey.shape.layouts.capacity_pages() * PAGE_SECTORS);
+        (setup.table_sectors, survey.shape.layouts.capacity_pages().saturating_mul(PAGE_SECTORS));
     ensure!(
         wanted <= capacity,
         Invalid,
@@ -108,8 +108,8 @@ fn check_code(shape: &Shape, disks: DiskMask, setup: &Setup, is_new: bool) -> Re
         "the members hold another code",
         "it is {held}; name that in the table, or wipe the members to start anew"
     );
-    let (named, roles) =
-        (disks.count_ones() as usize + setup.absent_members, shape.layouts.roles().count_ones());
+    let named = setup.absent_members.saturating_add(disks.count_ones() as usize);
+    let roles = shape.layouts.roles().count_ones();
     ensure!(
         !setup.create || named >= roles as usize,
         Invalid,

@@ -226,7 +226,7 @@ async fn read_body<H: Host>(
 ) -> Result<Probe> {
     let mut at = end.body_page(disk_pages, header.area_pages);
     let body_pages = u64::from(header.body_bytes).div_ceil(PAGE_BYTES as u64);
-    if body_pages > Frame::MAX_BODY_PAGES || at + body_pages > disk_pages {
+    if body_pages > Frame::MAX_BODY_PAGES || at.saturating_add(body_pages) > disk_pages {
         return Ok(Probe::Damaged);
     }
     let mut body = list::filled(header.body_bytes as usize, 0)?;
@@ -239,7 +239,7 @@ async fn read_body<H: Host>(
             .chunks_mut(PAGE_BYTES)
             .zip(&SHEETS)
             .for_each(|(bytes, &page)| task.host.load(page, 0, bytes));
-        at += CHUNK_PAGES as u64;
+        at = at.saturating_add(CHUNK_PAGES as u64);
     }
     if xxh64(&body, 0) != header.body_hash {
         return Ok(Probe::Damaged);

@@ -42,7 +42,8 @@ impl Survey {
             for end in End::BOTH {
                 let first = frame.map_page(MapKind::Changed, end, seated.back_pages.unwrap_or(0));
                 for (page, newest) in (0..).zip(newest.chunks_mut(PAGE_SECTORS as usize)) {
-                    if task.read(seated.disk, first + page as u64, task.scratch()).await {
+                    let at = first.saturating_add(page as u64);
+                    if task.read(seated.disk, at, task.scratch()).await {
                         has_read = true;
                         task.scratch()
                             .iter()
@@ -56,6 +57,7 @@ impl Survey {
 }
 
 #[inline(never)]
+#[allow(clippy::arithmetic_side_effects, reason = "the map has 4 pages of PAGE_SECTORS sectors")]
 fn weigh(host: &impl Host, seal: Seal, page: usize, from: PageId, newest: &mut [(u64, bool)]) {
     let mut sector = [0; SECTOR_BYTES];
     for (within, newest) in newest.iter_mut().enumerate() {

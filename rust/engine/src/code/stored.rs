@@ -10,6 +10,7 @@
 //! An equation is its parity cell (2 bytes), its number of sources (2) and the gaps between its
 //! rising sources (1 byte below 128, else 2). Where a bitmap of the cells is shorter, the number is
 //! 0xffff and the bitmap follows.
+#![deny(clippy::arithmetic_side_effects)]
 
 use super::draft::checked_name;
 use super::{Cell, Code, Draft, Family, Identity};
@@ -64,10 +65,11 @@ impl Code {
         let name = checked_name(core::str::from_utf8(input.bytes(name_bytes)?).unwrap_or(""))?;
         let labels = list::collect(input.bytes(columns)?.iter().map(|&label| u16::from(label)))?;
         let mut draft = Draft::labelled(rows, &labels)?;
+        #[allow(clippy::arithmetic_side_effects, reason = "the draft has 1 to MAX_ROWS rows")]
         let place = |cell: usize| (cell % rows, cell / rows);
         for _ in 0..input.u16()? {
             let parity: Cell = input.u16()?;
-            let sources = decode_sources(input, rows * columns)?;
+            let sources = decode_sources(input, rows.saturating_mul(columns))?;
             draft.add(place(parity.into()), sources.iter().map(|&cell| place(cell)))?;
         }
         let prime = (prime != 0).then_some(prime);
@@ -86,11 +88,11 @@ impl Code {
 fn encode_gaps(sources: impl Iterator<Item = usize>, out: &mut Writer<'_>) {
     let mut next = 0;
     for source in sources {
-        match source - next {
+        match source.saturating_sub(next) {
             gap @ 0..0x80 => out.u8(gap as u8),
             gap => out.bytes(&[LONG_GAP | (gap >> 8) as u8, gap as u8]),
         }
-        next = source + 1;
+        next = source.saturating_add(1);
     }
 }
 
@@ -98,19 +100,20 @@ fn decode_sources(input: &mut Reader<'_>, cells: usize) -> Result<List<usize>> {
     let count = input.u16()?;
     if count == BITMAP {
         let bytes = input.bytes(cells.div_ceil(8))?.iter().enumerate();
-        let bits = bytes.flat_map(|(at, &byte)| ones(byte.into()).map(move |low| at * 8 + low));
+        let bits = bytes.flat_map(|(at, &byte)| ones(byte.into()).map(move |low| at << 3 | low));
         return Ok(list::collect(bits)?);
     }
     if usize::from(count) > cells {
         return Err(absurd("code's number of sources"));
     }
-    let mut next = 0;
+    let mut next = 0usize;
     list::try_collect((0..count).map(|_| {
         let gap = match input.u8()? {
             short @ 0..LONG_GAP => usize::from(short),
-            high => usize::from(u16::from_be_bytes([high - LONG_GAP, input.u8()?])),
+            high => usize::from(u16::from_be_bytes([high & !LONG_GAP, input.u8()?])),
         };
-        next += gap + 1;
-        Ok(next - 1)
+        let source = next.saturating_add(gap);
+        next = source.saturating_add(1);
+        Ok(source)
     }))
 }

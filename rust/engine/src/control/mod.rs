@@ -1,4 +1,5 @@
 //! The text that goes in and out: table line, messages and status.
+#![deny(clippy::arithmetic_side_effects)]
 
 mod message;
 mod status;

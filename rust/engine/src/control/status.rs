@@ -215,7 +215,7 @@ impl Display for Status {
                 MemberState::Failed | MemberState::Stale | MemberState::Missing => "D",
             })?;
         }
-        let sectors = |bytes| bytes / SECTOR_BYTES as u64;
+        let sectors = |bytes: u64| bytes >> SECTOR_BYTES.ilog2();
         let (done, total) = self.job.map_or((0, 0), |job| (job.done_bytes, job.total_bytes));
         write!(
             out,

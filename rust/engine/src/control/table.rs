@@ -92,7 +92,7 @@ impl<'a> TableLine<'a> {
             "too many members",
             "the limit is {MAX_DISKS}"
         );
-        setup.absent_members = named.len() - members.len();
+        setup.absent_members = named.len().saturating_sub(members.len());
         Ok(Self { setup, members })
     }
 }

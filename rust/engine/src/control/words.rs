@@ -18,8 +18,9 @@ pub fn parse_size(text: &str) -> Result<u64> {
         let scale = 10u64.checked_pow(fraction.len().try_into().ok()?)?;
         // In two parts, as the kernel has no 128-bit division.
         let fraction: u64 = fraction.parse().ok()?;
-        let part =
-            (unit / scale * fraction).checked_add((unit % scale).checked_mul(fraction)? / scale)?;
+        let coarse = unit.checked_div(scale)?.checked_mul(fraction)?;
+        let fine = unit.checked_rem(scale)?.checked_mul(fraction)?.checked_div(scale)?;
+        let part = coarse.checked_add(fine)?;
         whole.parse::<u64>().ok()?.checked_mul(unit)?.checked_add(part)
     };
     size().ok_or_else(|| error!(Invalid, "not a size", "'{text}'; write 4096, 64k, 64KiB or 1.5T"))
@@ -30,8 +31,9 @@ fn unit_bytes(unit: &str) -> Option<u64> {
         return Some(1);
     }
     let (letter, rest) = unit.split_at_checked(1)?;
-    let power = ["k", "m", "g", "t", "p"].iter().position(|k| k.eq_ignore_ascii_case(letter))?;
-    ["", "b", "ib"].iter().any(|end| end.eq_ignore_ascii_case(rest)).then(|| 1024 << (10 * power))
+    let units = [("k", 10), ("m", 20), ("g", 30), ("t", 40), ("p", 50)];
+    let (_, shift) = units.into_iter().find(|(known, _)| known.eq_ignore_ascii_case(letter))?;
+    ["", "b", "ib"].iter().any(|end| end.eq_ignore_ascii_case(rest)).then(|| 1 << shift)
 }
 
 /// The words of a table line or message that are still to be read.
@@ -140,7 +142,7 @@ fn from_hex(text: &str) -> Result<List<u8>> {
     let digit = |byte: &u8| char::from(*byte).to_digit(16);
     list::try_collect(text.as_bytes().chunks(2).map(|pair| {
         let digits = pair.first().and_then(digit).zip(pair.get(1).and_then(digit));
-        let byte = digits.map(|(high, low)| (high * 16 + low) as u8);
+        let byte = digits.map(|(high, low)| (high << 4 | low) as u8);
         byte.ok_or_else(|| error!(Invalid, "equations are not pairs of hexadecimal digits"))
     }))
 }

@@ -18,6 +18,7 @@ const MIN_LOG_PAGES: u64 = 384;
 const MAX_LOG_PAGES: u64 = 8192;
 /// The pages of the intent map, and of the changed map.
 const REGION_MAP_PAGES: u64 = 4;
+const MAX_REGIONS: u64 = REGION_MAP_PAGES * PAGE_BITS as u64;
 const CHECKPOINT_PAGE: u64 = 1;
 const BODY_PAGE: u64 = CHECKPOINT_PAGE + 1 + 2 * REGION_MAP_PAGES;
 /// Members from this size on leave 1% unused, so that a slightly smaller disk can replace them.
@@ -63,7 +64,7 @@ impl End {
 
     /// The first page of this end's body.
     pub fn body_page(self, disk_pages: u64, area_pages: u32) -> u64 {
-        self.first_page(disk_pages, area_pages) + BODY_PAGE
+        self.first_page(disk_pages, area_pages).saturating_add(BODY_PAGE)
     }
 
     /// The first page of this end's area.
@@ -113,7 +114,7 @@ impl Frame {
     /// The frame for members of `disk_pages` and blocks of `block_bytes`.
     pub fn new(disk_pages: u64, block_bytes: u32) -> Self {
         let log_pages = (disk_pages / 32).saturating_sub(128).clamp(MIN_LOG_PAGES, MAX_LOG_PAGES);
-        let region_pages = disk_pages.div_ceil(REGION_MAP_PAGES * PAGE_BITS as u64).max(128);
+        let region_pages = disk_pages.div_ceil(MAX_REGIONS).max(128);
         let region_shift = region_pages.next_power_of_two().trailing_zeros() as u8;
         Self {
             block_bytes,
@@ -126,13 +127,17 @@ impl Frame {
 
     /// Where member page 0 lies on the device.
     pub fn data_page(&self) -> u64 {
-        u64::from(self.area_pages) + u64::from(self.log_pages)
+        u64::from(self.area_pages).saturating_add(self.log_pages.into())
     }
 
     /// The pages that members of `disk_pages` offer for slots.
     pub fn usable_pages(&self, disk_pages: u64) -> u64 {
-        let slack = if disk_pages >= SLACK_FROM_PAGES { disk_pages.div_ceil(100) + 1 } else { 0 };
-        disk_pages.saturating_sub(slack + self.data_page() + u64::from(self.area_pages))
+        let slack = if disk_pages >= SLACK_FROM_PAGES {
+            disk_pages.div_ceil(100).saturating_add(1)
+        } else {
+            0
+        };
+        disk_pages.saturating_sub(slack).saturating_sub(self.overhead_pages())
     }
 
     #[doc(hidden)]
@@ -142,18 +147,18 @@ impl Frame {
 
     /// The pages that a member needs under `layout`.
     pub fn member_pages(&self, layout: &Layout) -> u64 {
-        self.data_page() + layout.end_member_page() + u64::from(self.area_pages)
+        self.overhead_pages().saturating_add(layout.end_member_page())
     }
 
     /// The most pages of data in one member's log record.
     pub fn record_pages(&self) -> usize {
-        (self.log_pages as usize / 2 - 1).min(MAX_ENTRIES)
+        (self.log_pages as usize / 2).saturating_sub(1).min(MAX_ENTRIES)
     }
 
     /// The region of `member_page`.
     #[inline]
     pub fn region(&self, member_page: u64) -> usize {
-        ((member_page >> self.region_shift) % u64::from(self.regions)) as usize
+        (member_page >> self.region_shift).checked_rem(self.regions.into()).unwrap_or(0) as usize
     }
 
     /// The first page of `map` at one end of a device of `disk_pages`.
@@ -163,20 +168,21 @@ impl Frame {
             MapKind::Intent => CHECKPOINT_PAGE + 1,
             MapKind::Changed => CHECKPOINT_PAGE + 1 + REGION_MAP_PAGES,
             MapKind::Written(side) => {
-                BODY_PAGE + self.body_pages() + u64::from(side) * self.written_map_pages()
+                let before = self.written_map_pages().saturating_mul(side.into());
+                self.body_end_page().saturating_add(before)
             }
         };
-        end.first_page(disk_pages, self.area_pages) + within
+        end.first_page(disk_pages, self.area_pages).saturating_add(within)
     }
 
     /// The most stripes that a written map has room for.
     pub fn max_stripes(&self) -> u64 {
-        (self.written_map_pages() * PAGE_BITS as u64).min(crate::layout::MAX_STRIPES)
+        self.written_map_pages().saturating_mul(PAGE_BITS as u64).min(crate::layout::MAX_STRIPES)
     }
 
     /// The bytes of the body that the roster can never need.
     pub fn shape_room_bytes(&self) -> usize {
-        self.body_pages() as usize * PAGE_BYTES - Roster::MAX_BYTES
+        (self.body_pages() as usize).saturating_mul(PAGE_BYTES).saturating_sub(Roster::MAX_BYTES)
     }
 
     /// Refuses a layout that the written map or the log has no room for.
@@ -207,15 +213,25 @@ impl Frame {
             && (MIN_AREA_PAGES..=MAX_AREA_PAGES).contains(&frame.area_pages.into())
             && (MIN_LOG_PAGES..=MAX_LOG_PAGES).contains(&frame.log_pages.into())
             && frame.region_shift < 48
-            && (1..=REGION_MAP_PAGES * PAGE_BITS as u64).contains(&frame.regions.into());
+            && (1..=MAX_REGIONS).contains(&frame.regions.into());
         sound.then_some(frame).ok_or_else(|| absurd("frame"))
+    }
+
+    /// Both areas and the log.
+    fn overhead_pages(&self) -> u64 {
+        self.data_page().saturating_add(self.area_pages.into())
     }
 
     fn body_pages(&self) -> u64 {
         u64::from(self.area_pages / 2).min(Self::MAX_BODY_PAGES)
     }
 
+    fn body_end_page(&self) -> u64 {
+        BODY_PAGE.saturating_add(self.body_pages())
+    }
+
+    /// The two maps share what the body and the area's last page, a header, leave.
     fn written_map_pages(&self) -> u64 {
-        (u64::from(self.area_pages) - BODY_PAGE - self.body_pages() - 1) / 2
+        u64::from(self.area_pages).saturating_sub(self.body_end_page()).saturating_sub(1) / 2
     }
 }

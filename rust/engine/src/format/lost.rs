@@ -186,9 +186,10 @@ impl LostRanges {
 
     fn stored(&self, mark: Mark) -> &[Range<u64>] {
         let before = |mark: u64| self.0.partition_point(|held| held.start >> MARK_SHIFT < mark);
-        self.0.get(before(mark as u64)..before(mark as u64 + 1)).unwrap_or_default()
+        self.0.get(before(mark as u64)..before((mark as u64).saturating_add(1))).unwrap_or_default()
     }
 
+    #[allow(clippy::arithmetic_side_effects, reason = "the indexes are at most MAX_RANGES")]
     fn insert(&mut self, range: Range<u64>) -> bool {
         let at = self.0.partition_point(|held| held.start < range.start);
         let fits = self.0.len() < MAX_RANGES && self.0.push_within_capacity(range).is_ok();

@@ -1,4 +1,5 @@
 //! The on-disk format. `Documentation/format.md` describes it.
+#![deny(clippy::arithmetic_side_effects)]
 
 mod frame;
 mod header;
@@ -45,7 +46,7 @@ pub struct Shape {
 impl Shape {
     /// Writes the stored form, with its length first.
     pub fn encode(&self, out: &mut Writer<'_>) {
-        out.u32((self.encoded_bytes() - 4) as u32);
+        out.u32(self.encoded_bytes().saturating_sub(4) as u32);
         self.encode_fields(out);
     }
 
@@ -53,7 +54,7 @@ impl Shape {
     pub fn encoded_bytes(&self) -> usize {
         let mut measure = Writer::new(&mut []);
         self.encode_fields(&mut measure);
-        measure.position() + 4
+        measure.position().saturating_add(4)
     }
 
     /// Reads and checks the shape in a metadata body.
@@ -82,8 +83,10 @@ impl Shape {
 
     /// Refuses a device that is too small to be a member, or whose sectors are too large.
     pub fn check_fits(&self, disk: &DiskInfo) -> Result<()> {
-        let (needed, has) =
-            (self.member_pages() * PAGE_BYTES as u64, disk.sectors.saturating_mul(512));
+        let (needed, has) = (
+            self.member_pages().saturating_mul(PAGE_BYTES as u64),
+            disk.sectors.saturating_mul(512),
+        );
         let (name, block_bytes) = (disk.name, self.frame.block_bytes);
         ensure!(
             has >= needed,
@@ -114,12 +117,12 @@ fn split_body(body: &[u8]) -> Result<(&[u8], &[u8])> {
     let mut input = Reader::new(body);
     let shape_bytes = input.u32()? as usize;
     let shape = input.bytes(shape_bytes)?;
-    Ok((shape, body.get(4 + shape_bytes..).unwrap_or_default()))
+    Ok((shape, body.get(shape_bytes.saturating_add(4)..).unwrap_or_default()))
 }
 
 /// The bytes that every body of an array starts with, after their length: its name and its frame.
 /// A torn body still has them, and one that was overwritten does not.
 pub(crate) fn body_signature(body: &[u8]) -> &[u8] {
     let name_bytes = body.get(4).map_or(0, |&bytes| usize::from(bytes));
-    body.get(4..5 + name_bytes + Frame::BYTES).unwrap_or_default()
+    body.get(4..name_bytes.saturating_add(5 + Frame::BYTES)).unwrap_or_default()
 }

@@ -78,7 +78,7 @@ impl Trailer {
         let mut out = Writer::new(front);
         out.bytes(MAGIC);
         out.u64(xxh64(rest.get(..hashed_bytes).unwrap_or_default(), seed));
-        16 + hashed_bytes
+        hashed_bytes.saturating_add(16)
     }
 
     /// The trailer in `page` and its entries, if it is whole and agrees with itself.
@@ -102,7 +102,8 @@ impl Trailer {
             .map(|bytes| Entry::decode(Reader::new(bytes).u64().unwrap_or(0)));
         let data_pages: usize =
             entries.clone().filter(|entry| !entry.zero).map(|entry| usize::from(entry.pages)).sum();
-        let whole = hash == xxh64(page.get(16..Self::BYTES + entry_bytes.len())?, seed)
+        let whole = hash
+            == xxh64(page.get(16..Self::BYTES.saturating_add(entry_bytes.len()))?, seed)
             && data_pages == usize::from(trailer.pages)
             && trailer.batch < 1 << 62;
         whole.then_some((trailer, entries))

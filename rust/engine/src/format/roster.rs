@@ -310,7 +310,7 @@ impl Roster {
         let [dirty, unlogged, resync, forced, paused, scrubbing, repair, scrubbed, job_ended] =
             core::array::from_fn(|position| flags >> position & 1 != 0);
         let [maps_exist, recomputes, job_lost_data, has_trust] =
-            core::array::from_fn(|position| flags >> (9 + position) & 1 != 0);
+            core::array::from_fn(|position| flags >> 9 >> position & 1 != 0);
         let log_key = input.u64()?;
         let consistency = Consistency::from_number(input.u8()?)?;
         let rebuild_reads = RebuildReads::from_number(input.u8()?)?;

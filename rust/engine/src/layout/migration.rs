@@ -108,6 +108,7 @@ impl Layouts {
     }
 
     /// Reads and checks the stored form.
+    #[deny(clippy::arithmetic_side_effects)]
     pub fn decode(input: &mut Reader<'_>) -> Result<Self> {
         let current = Shared::new(Layout::decode(input)?)?;
         if input.u8()? == 0 {

@@ -94,12 +94,13 @@ impl core::ops::Deref for Layout {
 
 impl Layout {
     /// Checks that `parts` fit together.
+    #[deny(clippy::arithmetic_side_effects)]
     pub fn new(parts: Parts) -> Result<Self> {
         let Parts { code, element_pages, slot_pages, .. } = &parts;
         if !element_pages.is_power_of_two() || *element_pages > MAX_ELEMENT_PAGES {
             return Err(absurd("element size"));
         }
-        let stripe_pages = code.cells() as u64 * u64::from(*element_pages);
+        let stripe_pages = (code.cells() as u64).saturating_mul((*element_pages).into());
         ensure!(
             stripe_pages <= MAX_STRIPE_PAGES,
             Invalid,
@@ -107,19 +108,16 @@ impl Layout {
             "{} MiB, and the limit is 128; use a smaller element size",
             stripe_pages / 256
         );
-        let strip_pages = code.rows() as u32 * element_pages;
+        let strip_pages = (code.rows() as u32).saturating_mul(*element_pages);
         let data = code.data_cells(parts.order);
-        if data.is_empty()
-            || strip_pages == 0
-            || !(strip_pages..=MAX_SLOT_PAGES).contains(slot_pages)
-        {
+        let band_stripes = slot_pages.checked_div(strip_pages).unwrap_or(0);
+        if data.is_empty() || band_stripes == 0 || *slot_pages > MAX_SLOT_PAGES {
             return Err(absurd("band height"));
         }
-        let stripe_data_pages = data.len() as u32 * element_pages;
-        let band_stripes = slot_pages / strip_pages;
-        let stripes = u64::from(band_stripes) * u64::from(parts.slots.bands());
+        let stripe_data_pages = (data.len() as u32).saturating_mul(*element_pages);
+        let stripes = u64::from(band_stripes).saturating_mul(parts.slots.bands().into());
         ensure!(stripes <= MAX_STRIPES, Invalid, "too many stripes", "use a larger element size");
-        parts.pattern.check(band_stripes * stripe_data_pages)?;
+        parts.pattern.check(band_stripes.saturating_mul(stripe_data_pages))?;
         parts.runs.check(parts.slots.bands(), parts.pattern.indexes())?;
         parts.placement.check(code.columns())?;
         let reach = reach(data, code.rows())?;
@@ -259,6 +257,7 @@ impl Layout {
     }
 
     /// Reads and checks the stored form.
+    #[deny(clippy::arithmetic_side_effects)]
     pub fn decode(input: &mut Reader<'_>) -> Result<Self> {
         Self::new(Parts {
             code: Code::decode(input)?,
@@ -276,6 +275,7 @@ impl Layout {
 
 impl Parts {
     /// Full-width stripes that fill `bands` bands from slot 0 on, rotated over `roles`.
+    #[deny(clippy::arithmetic_side_effects)]
     pub fn fresh(
         code: Code,
         order: Order,
@@ -287,9 +287,10 @@ impl Parts {
     ) -> Result<Self> {
         let strip_pages = (code.rows() as u32).saturating_mul(element_pages);
         let band_stripes = slot_pages.checked_div(strip_pages).unwrap_or(0);
-        let width =
-            (code.data_cells(order).len() as u32 * element_pages).saturating_mul(band_stripes);
-        let run = Run { pages: u64::from(width) * u64::from(bands), band: 0, index: 0, width };
+        let stripe_data_pages = (code.data_cells(order).len() as u32).saturating_mul(element_pages);
+        let width = stripe_data_pages.saturating_mul(band_stripes);
+        let pages = u64::from(width).saturating_mul(bands.into());
+        let run = Run { pages, band: 0, index: 0, width };
         Ok(Self {
             code,
             order,
@@ -304,13 +305,14 @@ impl Parts {
     }
 }
 
+#[deny(clippy::arithmetic_side_effects)]
 fn reach(data: &[Cell], rows: usize) -> Result<List<u8>> {
     let mut reach = list::filled(data.len(), 1u8)?;
     let mut after: Option<(Cell, u8)> = None;
     for (reach, &cell) in reach.iter_mut().zip(data).rev() {
         if let Some((next, length)) = after {
-            if next == cell + 1 && usize::from(next) % rows != 0 {
-                *reach = length + 1;
+            if cell.checked_add(1) == Some(next) && usize::from(next).checked_rem(rows) != Some(0) {
+                *reach = length.saturating_add(1);
             }
         }
         after = Some((cell, *reach));

@@ -24,6 +24,7 @@ pub struct Pattern {
 
 impl Pattern {
     /// Gives the indexes from 0 up the `(position, pages)` of `stretches` in turn.
+    #[deny(clippy::arithmetic_side_effects)]
     pub fn new(stretches: impl IntoIterator<Item = (u32, u32)>) -> Result<Self> {
         let mut by_index: List<Span> = List::new();
         let mut index = 0u32;
@@ -31,7 +32,9 @@ impl Pattern {
             let end = index.checked_add(pages).filter(|_| position.checked_add(pages).is_some());
             let end = end.ok_or_else(|| absurd("pattern"))?;
             match by_index.last_mut() {
-                Some(last) if last.position + last.pages == position => last.pages += pages,
+                Some(last) if last.position.checked_add(last.pages) == Some(position) => {
+                    last.pages = last.pages.saturating_add(pages);
+                }
                 _ => by_index.push(Span { index, position, pages })?,
             }
             index = end;
@@ -79,11 +82,11 @@ impl Pattern {
             .map(|(span, within)| span.index + within)
     }
 
+    #[deny(clippy::arithmetic_side_effects)]
     pub(super) fn check(&self, positions: u32) -> Result<()> {
-        let end = self
-            .by_position
-            .iter()
-            .try_fold(0, |end, span| (span.position >= end).then(|| span.position + span.pages));
+        let end = self.by_position.iter().try_fold(0, |end, span| {
+            span.position.checked_add(span.pages).filter(|_| span.position >= end)
+        });
         end.filter(|&end| end <= positions).map(drop).ok_or_else(|| absurd("pattern"))
     }
 
@@ -95,6 +98,7 @@ impl Pattern {
         }
     }
 
+    #[deny(clippy::arithmetic_side_effects)]
     pub(super) fn decode(input: &mut Reader<'_>) -> Result<Self> {
         Self::new(input.list(8, |input| Ok((input.u32()?, input.u32()?)))?.iter().copied())
     }

@@ -71,6 +71,7 @@ impl Placement {
         self.tracks(stripe).iter().filter_map(|&track| turn.get(usize::from(track)).copied())
     }
 
+    #[deny(clippy::arithmetic_side_effects)]
     pub(super) fn check(&self, columns: usize) -> Result<()> {
         let all_permute = |table: &[u8], wanted: u64| {
             !table.is_empty()
@@ -79,7 +80,7 @@ impl Placement {
         };
         let sound = self.width == columns
             && (1..64).contains(&columns)
-            && all_permute(&self.columns, bit(columns) - 1)
+            && all_permute(&self.columns, bit(columns).wrapping_sub(1))
             && all_permute(&self.turns, self.role_mask());
         sound.then_some(()).ok_or_else(|| absurd("placement"))
     }
@@ -92,6 +93,7 @@ impl Placement {
         }
     }
 
+    #[deny(clippy::arithmetic_side_effects)]
     pub(super) fn decode(input: &mut Reader<'_>) -> Result<Self> {
         Ok(Self::new(input.u8()?.into(), input.list(1, Reader::u8)?, input.list(1, Reader::u8)?))
     }

@@ -21,6 +21,7 @@ pub struct Run {
     pub width: u32,
 }
 
+#[deny(clippy::arithmetic_side_effects)]
 impl Run {
     /// The band after the last that the run touches.
     pub fn end_band(&self) -> u64 {
@@ -45,6 +46,7 @@ pub struct Runs(List<(u64, Run)>);
 
 impl Runs {
     /// Lays `runs` end to end from address 0.
+    #[deny(clippy::arithmetic_side_effects)]
     pub fn new(runs: &[Run]) -> Result<Self> {
         let count = runs.len();
         ensure!(count <= MAX_RUNS, Invalid, "address space too fragmented", "{count} runs");
@@ -63,6 +65,7 @@ impl Runs {
     }
 
     /// The capacity.
+    #[deny(clippy::arithmetic_side_effects)]
     pub fn pages(&self) -> u64 {
         self.0.last().map_or(0, |(start, run)| start.saturating_add(run.pages))
     }
@@ -88,6 +91,7 @@ impl Runs {
         })
     }
 
+    #[deny(clippy::arithmetic_side_effects)]
     pub(super) fn check(&self, bands: u32, indexes: u32) -> Result<()> {
         let sound = self.0.iter().enumerate().all(|(number, (_, run))| {
             run.pages > 0
@@ -107,6 +111,7 @@ impl Runs {
         }
     }
 
+    #[deny(clippy::arithmetic_side_effects)]
     pub(super) fn decode(input: &mut Reader<'_>) -> Result<Self> {
         Self::new(&input.list(20, |input| {
             Ok(Run {

@@ -50,28 +50,35 @@ impl SlotMap {
     }
 
     /// The map for larger members, which hold `bands` bands. No band moves.
+    #[deny(clippy::arithmetic_side_effects)]
     pub fn extended(&self, bands: u32) -> Result<Self> {
         let (old, added) = (self.bands(), bands.saturating_sub(self.bands()));
         if self.spare == old {
-            return Self::build(self.pairs().chain([(old, added)]), old + added);
+            return Self::build(self.pairs().chain([(old, added)]), old.max(bands));
         }
-        Self::build(self.pairs().chain([(old + 1, added)]), self.spare)
+        Self::build(self.pairs().chain([(old.saturating_add(1), added)]), self.spare)
     }
 
     /// The map after a migration by `method`.
+    #[deny(clippy::arithmetic_side_effects)]
     pub fn moved(&self, method: Method) -> Result<Self> {
         let last = self.stretches.len().saturating_sub(1);
         let (numbered, spare) = (self.pairs().enumerate(), [(self.spare, 1)]);
         match method {
             Method::InPlace => Self::build(self.pairs(), self.spare),
             Method::Forward => {
-                let rest =
-                    numbered.map(|(at, (slot, count))| (slot, count - u32::from(at == last)));
-                Self::build(spare.into_iter().chain(rest), self.slot(self.bands() - 1))
+                let rest = numbered
+                    .map(|(at, (slot, count))| (slot, count.saturating_sub((at == last).into())));
+                Self::build(
+                    spare.into_iter().chain(rest),
+                    self.slot(self.bands().saturating_sub(1)),
+                )
             }
             Method::Backward => {
                 let cut = |at| u32::from(at == 0);
-                let rest = numbered.map(|(at, (slot, count))| (slot + cut(at), count - cut(at)));
+                let rest = numbered.map(|(at, (slot, count))| {
+                    (slot.saturating_add(cut(at)), count.saturating_sub(cut(at)))
+                });
                 Self::build(rest.chain(spare), self.slot(0))
             }
         }
@@ -83,6 +90,7 @@ impl SlotMap {
         out.u32(self.spare);
     }
 
+    #[deny(clippy::arithmetic_side_effects)]
     pub(super) fn decode(input: &mut Reader<'_>) -> Result<Self> {
         let pairs = input.list(8, |input| Ok((input.u32()?, input.u32()?)))?;
         Self::build(pairs.iter().copied(), input.u32()?)
@@ -92,6 +100,7 @@ impl SlotMap {
         self.stretches.iter().map(|stretch| (stretch.slot, stretch.count))
     }
 
+    #[deny(clippy::arithmetic_side_effects)]
     fn build(pairs: impl IntoIterator<Item = (u32, u32)>, spare: u32) -> Result<Self> {
         let mut stretches: List<BandRange> = List::new();
         let mut band = 0u32;
@@ -99,7 +108,9 @@ impl SlotMap {
             let end = band.checked_add(count).filter(|_| slot.checked_add(count).is_some());
             let end = end.ok_or_else(|| absurd("list of bands"))?;
             match stretches.last_mut() {
-                Some(last) if last.slot + last.count == slot => last.count += count,
+                Some(last) if last.slot.checked_add(last.count) == Some(slot) => {
+                    last.count = last.count.saturating_add(count);
+                }
                 _ => stretches.push(BandRange { band, slot, count })?,
             }
             band = end;
