@@ -57,7 +57,6 @@ impl Bits {
     /// Whether [`insert`](Self::insert) has ever dropped a number past the bound. Emptying the set
     /// does not reset this, so one check covers all that was worked out with it.
     #[inline]
-    #[cfg_attr(not(test), allow(dead_code))]
     pub(crate) fn has_overflowed(&self) -> bool {
         self.overflowed
     }

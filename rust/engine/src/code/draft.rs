@@ -200,7 +200,7 @@ impl Draft {
             support.clear();
             xor_into(support.words_mut(), self.members.row(equation));
             for cell in set_bits(self.members.row(equation)) {
-                let Some(cell_use) = uses.get_mut(cell) else { continue };
+                let cell_use = use_of(&mut uses, cell)?;
                 cell_use.named_in.insert(equation);
                 if let Some(earlier) = cell_use.equation {
                     xor_into(support.words_mut(), flat.row(earlier.into()));
@@ -210,14 +210,16 @@ impl Draft {
             support.remove(parity.into());
             supports.push(support.iter())?;
             for cell in support.iter() {
-                uses.get_mut(cell).into_iter().for_each(|cell_use| cell_use.feeds.insert(equation));
+                use_of(&mut uses, cell)?.feeds.insert(equation);
             }
-            if let Some(cell_use) = uses.get_mut(usize::from(parity)) {
-                cell_use.equation = Some(equation as u8);
-            }
+            use_of(&mut uses, parity.into())?.equation = Some(equation as u8);
         }
         Ok((uses, supports))
     }
+}
+
+fn use_of(uses: &mut [CellUse], cell: usize) -> Result<&mut CellUse> {
+    uses.get_mut(cell).ok_or_else(|| error!(Invalid, "a cell is off the grid"))
 }
 
 fn check_grid(rows: usize, disks: usize) -> Result<()> {

@@ -6,7 +6,8 @@ use crate::list::{self, List, NoMemory};
 use core::ops::{BitAnd, BitOrAssign, BitXorAssign};
 use ecraid_base::Word;
 
-const WORDS: usize = MAX_PARITY_CELLS / 64;
+/// Room for every equation that a draft accepts, so that no set drops one.
+const WORDS: usize = MAX_PARITY_CELLS.div_ceil(64);
 
 /// A set of equation numbers.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]

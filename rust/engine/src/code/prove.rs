@@ -51,7 +51,9 @@ impl Walk {
         let left = vectors.len() / self.rows;
         for skipped in 0..(left + 1).saturating_sub(lost) {
             let end = if lost == 1 { skipped + 1 } else { left };
-            let from = vectors.get(skipped * self.rows..end * self.rows).unwrap_or_default();
+            let Some(from) = vectors.get(skipped * self.rows..end * self.rows) else {
+                return Survival::TooLarge;
+            };
             let Some((work, deeper)) = room.split_at_mut_checked(from.len()) else {
                 return Survival::TooLarge;
             };

@@ -60,6 +60,11 @@ impl Fetch {
 
     /// Chooses how to get the wanted cells, and returns how many reads that takes.
     pub fn choose(&mut self, code: &Code, decoder: &Decoder) -> Result<usize, Undecodable> {
+        // Sets made for a smaller code would drop cells as they are copied and combined.
+        let room = self.wanted.words().len().min(decoder.lost.words().len()) * 64;
+        if room < code.cells() || self.wanted.has_overflowed() {
+            return Err(Undecodable);
+        }
         self.needed.copy_from(&self.wanted);
         self.decoding = Decoding::Plain;
         if !self.wanted.meets(&decoder.lost) {

@@ -27,7 +27,7 @@ pub type Buffer = u16;
 #[doc(hidden)]
 pub type Slot = Buffer;
 
-/// The request needs a lost cell that nothing recovers.
+/// The request needs a lost cell that nothing recovers, or the planner was made for another code.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Undecodable;
 

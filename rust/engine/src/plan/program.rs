@@ -127,7 +127,8 @@ impl Program {
         for &(target, _) in self.decode.steps.iter().chain(self.encode.steps.iter()) {
             self.used.insert(target.into());
         }
-        match self.decode.overflowed || self.encode.overflowed {
+        let lacks_cells = self.used.has_overflowed() || self.writes.has_overflowed();
+        match lacks_cells || self.decode.overflowed || self.encode.overflowed {
             true => Err(Undecodable),
             false => Ok(()),
         }

@@ -231,6 +231,7 @@ fn sequential_write_percent(layout: &Layout) -> Result<u32> {
         written += cells.len();
         ecraid_base::breathe();
     }
+    touched.check()?;
     Ok(percent(transfers, written))
 }
 

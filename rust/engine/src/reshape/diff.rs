@@ -3,10 +3,10 @@
 //! A cell's content is a set of old data cells, whose XOR it is. Cells are numbered through the
 //! unit's stripes: `stripe * cells + cell`.
 
-use super::lookup::{Lookup, NO_CELL};
+use super::lookup::{planner_fault, Lookup, NO_CELL};
 use crate::code::{Cell, Code};
 use crate::error::Result;
-use crate::list::{List, NoMemory};
+use crate::list::List;
 
 /// An old cell that is XORed into an output.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -98,7 +98,7 @@ pub fn stripe_terms(code: &Code) -> usize {
 }
 
 fn push<T>(list: &mut List<T>, item: T) -> Result<()> {
-    Ok(list.push_within_capacity(item).map_err(|_| NoMemory)?)
+    list.push_within_capacity(item).map_err(|_| planner_fault())
 }
 
 impl Diff {
@@ -155,6 +155,17 @@ impl Diff {
 
     /// Makes the changed parities in the way that reads less. Returns how many cells the unit reads.
     pub fn finish(&mut self, codes: Codes<'_>) -> Result<u32> {
+        let reads = self.compute_cheaper(codes)?;
+        self.held.check()?;
+        self.source.check()?;
+        self.weight.check()?;
+        self.overlap.check()?;
+        self.read.check()?;
+        self.in_content.check()?;
+        Ok(reads)
+    }
+
+    fn compute_cheaper(&mut self, codes: Codes<'_>) -> Result<u32> {
         let (copies, copy_reads) = (self.terms.len(), self.reads);
         let reconstruct_reads = self.compute(codes, Way::Reconstruct, u32::MAX)?;
         if reconstruct_reads == 0 {

@@ -1,21 +1,30 @@
 //! A fixed-size array that cannot panic.
 
-use crate::error::Result;
+use crate::error;
+use crate::error::{Error, Result};
 use crate::list::{self, List};
 use core::ops::Range;
 
 /// Stands for no cell in a table of cell numbers.
 pub const NO_CELL: u32 = u32::MAX;
 
-/// Entries start blank. Outside the table they read as blank and ignore writes.
+/// The error for a fault of the planner's own. It is not `Invalid`, which only makes the search
+/// pass on to its next candidate.
+pub fn planner_fault() -> Error {
+    error!(Io, "internal error in planning the reshape")
+}
+
+/// Entries start blank, and read as blank past the end. That is right unless a write there was
+/// dropped, so whatever is worked out with one must end with [`check`](Self::check).
 pub struct Lookup<T> {
     entries: List<T>,
     blank: T,
+    overflowed: bool,
 }
 
 impl<T: Copy> Lookup<T> {
     pub fn new(len: u32, blank: T) -> Result<Self> {
-        Ok(Self { entries: list::filled(len as usize, blank)?, blank })
+        Ok(Self { entries: list::filled(len as usize, blank)?, blank, overflowed: false })
     }
 
     #[inline]
@@ -30,8 +39,9 @@ impl<T: Copy> Lookup<T> {
 
     #[inline]
     pub fn update(&mut self, index: u32, change: impl FnOnce(T) -> T) {
-        if let Some(entry) = self.entries.get_mut(index as usize) {
-            *entry = change(*entry);
+        match self.entries.get_mut(index as usize) {
+            Some(entry) => *entry = change(*entry),
+            None => self.overflowed = true,
         }
     }
 
@@ -46,11 +56,37 @@ impl<T: Copy> Lookup<T> {
     }
 
     pub fn clear_range(&mut self, range: Range<u32>) {
-        let entries = self.entries.get_mut(range.start as usize..range.end as usize);
-        entries.unwrap_or_default().fill(self.blank);
+        match self.entries.get_mut(range.start as usize..range.end as usize) {
+            Some(entries) => entries.fill(self.blank),
+            None => self.overflowed = true,
+        }
     }
 
     pub fn entries(&self) -> &[T] {
         &self.entries
+    }
+
+    /// Fails if a write has ever fallen past the end.
+    pub fn check(&self) -> Result<()> {
+        (!self.overflowed).then_some(()).ok_or_else(planner_fault)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::Lookup;
+
+    #[test]
+    fn a_dropped_write_fails_every_later_check() {
+        let slips: [fn(&mut Lookup<u8>); 3] =
+            [|table| table.set(4, 1), |table| table.swap(0, 4), |table| table.clear_range(3..5)];
+        for slip in slips {
+            let mut table = Lookup::new(4, 0).unwrap();
+            table.set(3, table.at(4));
+            table.check().unwrap();
+            slip(&mut table);
+            table.clear();
+            table.check().unwrap_err();
+        }
     }
 }

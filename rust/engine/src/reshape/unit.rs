@@ -1,7 +1,7 @@
 //! Plans an in-place migration, one unit at a time.
 
 use super::diff::{Change, Codes, Diff, Term};
-use super::lookup::Lookup;
+use super::lookup::{planner_fault, Lookup};
 use super::space;
 use crate::bits::ones;
 use crate::code::Code;
@@ -9,7 +9,7 @@ use crate::ensure;
 use crate::error::Result;
 use crate::format::{Frame, Role};
 use crate::layout::{Layout, Method, Migration};
-use crate::list::{self, List, NoMemory};
+use crate::list::{self, List};
 use crate::wire::absurd;
 use core::ops::Range;
 
@@ -125,6 +125,7 @@ impl UnitPlanner {
         let (old_stripes, new_stripes) = Self::unit(old, new, first_new_stripe);
         self.find_held(old, old_stripes.clone(), written);
         self.find_sources(old, migration, &old_stripes, new_stripes.clone())?;
+        self.written.check()?;
         self.diff.begin(codes, old_stripes.start);
         self.outputs.truncate(0);
         for role in ones(new.placement.role_mask()) {
@@ -276,7 +277,7 @@ impl UnitPlanner {
                 let member_page = first_member_page + u64::from(row * new.element_pages);
                 let (zero, logged) = (change == Change::Zeroes, old_strip.is_some());
                 let output = Output { role, row: member_page, zero, logged };
-                self.outputs.push_within_capacity(output).map_err(|_| NoMemory)?;
+                self.outputs.push_within_capacity(output).map_err(|_| planner_fault())?;
             }
         }
         Ok(())

@@ -3,7 +3,8 @@
 use crate::support::*;
 use ecraid_engine::bits::Bits;
 use ecraid_engine::code::{Code, Family, Order};
-use ecraid_engine::plan::{Basis, Planner, Undecodable, WriteShape};
+use ecraid_engine::control::CodeChoice;
+use ecraid_engine::plan::{Basis, Decoder, Planner, Undecodable, WriteShape};
 
 fn cells(bits: &Bits) -> Vec<usize> {
     bits.iter().collect()
@@ -145,5 +146,19 @@ fn hdp_recovers_along_independent_chains() {
         assert!(steps.clone().all(|(_, sources)| sources.len() <= 5), "one equation a step");
         let starts = steps.filter(|(_, from)| from.iter().all(|&c| !decoder.lost().has(c.into())));
         assert!(starts.count() >= 2, "without {lost:?}");
+    }
+}
+
+#[test]
+fn a_planner_for_a_smaller_code_refuses() {
+    let build = |disks| {
+        let family = Some(Family::Rdp);
+        CodeChoice { family, ..CodeChoice::default() }.build(disks, 0).unwrap()
+    };
+    let (small, large) = (build(4), build(14));
+    let last = set(&large, [large.cells() - 1]);
+    for (planned, decoded) in [(&small, &large), (&large, &small)] {
+        let decoder = Decoder::new(decoded).unwrap();
+        assert_eq!(Planner::new(planned).unwrap().read(&large, &decoder, &last), Err(Undecodable));
     }
 }

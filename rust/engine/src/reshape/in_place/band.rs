@@ -11,7 +11,7 @@ use crate::error::Result;
 use crate::layout::{Layout, Method, Pattern, Placement, Runs};
 use crate::list::{self, List};
 use crate::reshape::diff::split;
-use crate::reshape::lookup::{Lookup, NO_CELL};
+use crate::reshape::lookup::{planner_fault, Lookup, NO_CELL};
 use crate::reshape::outline::Outline;
 use crate::reshape::unit::{data_cells, unit_in_band, Unit};
 use crate::reshape::{space, Goal};
@@ -154,7 +154,10 @@ impl<'a> BandDraft<'a> {
 
     /// Gives the new `cell` the old cell `source`, which leaves any place that it had.
     pub fn assign(&mut self, source: u32, cell: u32) {
-        self.sources.set(self.targets.at(source), NO_CELL);
+        let left = self.targets.at(source);
+        if left != NO_CELL {
+            self.sources.set(left, NO_CELL);
+        }
         self.sources.set(cell, source);
         self.targets.set(source, cell);
     }
@@ -210,12 +213,29 @@ impl<'a> BandDraft<'a> {
             let target = self.targets.at(stripe * old.code.cells() as u32 + u32::from(cell));
             (target != NO_CELL).then_some(target)
         });
+        ordinals.check()?;
+        // One that is left out would shift all later indexes.
+        if kept.clone().count() != self.height.div_ceil(element_pages) as usize {
+            return Err(planner_fault());
+        }
         let all = (0..self.stripes)
             .flat_map(|stripe| data.iter().map(move |&cell| stripe * cells + u32::from(cell)));
         Pattern::new(kept.chain(all.filter(|&cell| !self.is_taken(cell))).map(|cell| {
             let ordinal = cell / cells * data.len() as u32 + ordinals.at(cell % cells);
             (ordinal * element_pages, element_pages)
         }))
+    }
+
+    /// Fails if any step so far has written past the end of a table.
+    pub fn check(&self) -> Result<()> {
+        self.uses.check()?;
+        self.old_columns.check()?;
+        self.origins.check()?;
+        self.homes.check()?;
+        self.sources.check()?;
+        self.targets.check()?;
+        self.heirs.check()?;
+        self.votes.check()
     }
 
     /// The layout in which every band is like this one.

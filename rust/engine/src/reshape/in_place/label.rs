@@ -5,6 +5,7 @@ use crate::code::MAX_COLUMNS;
 use crate::error::Result;
 use crate::reshape::cost::work;
 use crate::reshape::diff::{Change, Codes, Diff};
+use crate::reshape::lookup::planner_fault;
 use crate::reshape::unit::Unit;
 
 /// The planning steps that one search may take: some tens of milliseconds.
@@ -76,7 +77,7 @@ impl LabelSearch<'_, '_> {
         let identity: Columns = core::array::from_fn(|column| column as u8);
         for start in (0..=width - gap).rev() {
             let mut columns = identity;
-            let tail = columns.get_mut(start..width).unwrap_or_default();
+            let tail = columns.get_mut(start..width).ok_or_else(planner_fault)?;
             if after > before {
                 tail.rotate_right(gap);
             } else {

@@ -3,7 +3,7 @@
 use super::band::BandDraft;
 use crate::error::Result;
 use crate::host::MAX_DISKS;
-use crate::reshape::lookup::Lookup;
+use crate::reshape::lookup::{planner_fault, Lookup};
 
 /// How far from the mean a member's share of the old data may be, in thousandths.
 const TOLERANCE_PER_MILLE: u64 = 20;
@@ -28,7 +28,7 @@ pub fn level(draft: &mut BandDraft<'_>) -> Result<bool> {
                 draft.find_heirs(&unit);
                 traced_stripes = unit.1.end;
             }
-            move_cheapest(draft, from, to);
+            move_cheapest(draft, from, to).ok_or_else(planner_fault)?;
             loads.update(draft.homes.at(from).into(), |load| load - 1);
             loads.update(draft.homes.at(to).into(), |load| load + 1);
         }
@@ -52,15 +52,15 @@ fn uneven_strips(draft: &BandDraft<'_>, stripe: u32, loads: &Lookup<u64>) -> Opt
 }
 
 /// Prefers data that has to move anyway, and then the move that touches the fewest parities.
-fn move_cheapest(draft: &mut BandDraft<'_>, from: u32, to: u32) {
+fn move_cheapest(draft: &mut BandDraft<'_>, from: u32, to: u32) -> Option<()> {
     let view = &*draft;
     let free = view.strip_cells(to).filter(|&cell| view.is_free(cell));
     let taken = view.strip_cells(from).filter(|&cell| view.is_taken(cell));
     let stays = |cell: &u32| view.origin(*cell) == Some(view.sources.at(*cell));
-    let Some(old) = taken.min_by_key(stays).map(|cell| view.sources.at(cell)) else { return };
-    if let Some(cell) = free.min_by_key(|&cell| view.parities_touched(old, cell)) {
-        draft.assign(old, cell);
-    }
+    let old = view.sources.at(taken.min_by_key(stays)?);
+    let cell = free.min_by_key(|&cell| view.parities_touched(old, cell))?;
+    draft.assign(old, cell);
+    Some(())
 }
 
 fn members_are_even(draft: &BandDraft<'_>, track_loads: &Lookup<u64>) -> Result<bool> {
@@ -72,6 +72,8 @@ fn members_are_even(draft: &BandDraft<'_>, track_loads: &Lookup<u64>) -> Result<
             loads.update(role.into(), |sum| sum + times * load);
         }
     }
+    track_loads.check()?;
+    loads.check()?;
     let (total, members) = (loads.entries().iter().sum(), u64::from(draft.columns));
     let is_even = |&role: &u8| is_near(loads.at(role.into()) * members, total, TOLERANCE_PER_MILLE);
     Ok(draft.tracks.turns.iter().take(members as usize).all(is_even))

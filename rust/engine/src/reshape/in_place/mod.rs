@@ -56,9 +56,11 @@ fn offer_candidates(
         return offer(with_capacity(old, pages, goal.map_key)?);
     }
     let mut draft = BandDraft::new(old, goal, height)?;
-    let Some(labels) = label::search(&mut draft)? else { return Ok(()) };
+    let Some(labels) = label::search(&mut draft)? else { return draft.check() };
     for attempt in [by_strips, by_cells] {
-        if attempt(&mut draft, &labels)? {
+        let is_drafted = attempt(&mut draft, &labels)?;
+        draft.check()?;
+        if is_drafted {
             let runs = Space::holding(old, pages, band_pages)?.filled_to(pages)?;
             offer(draft.layout(runs, goal.map_key)?)?;
         }

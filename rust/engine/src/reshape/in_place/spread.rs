@@ -60,7 +60,9 @@ pub fn spread(draft: &mut BandDraft<'_>) -> Result<()> {
             ecraid_base::breathe();
         }
     }
-    Ok(())
+    balance.excess.check()?;
+    balance.totals.check()?;
+    balance.weights.check()
 }
 
 impl Balance {
