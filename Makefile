@@ -73,10 +73,9 @@ simulate:
 
 .PHONY: deb test-install test-debug test-avx512
 deb:
-	$(MAKE) PROFILE=release tool
 	scripts/deb
 
-# PARTS picks some of: packages boots virtme cargo.
+# PARTS picks some of: source packages boots root upgrade virtme cargo.
 test-install: deb
 	scripts/test-install $(PARTS)
 
@@ -107,7 +106,7 @@ lint-stack: module setup
 
 lint-shell: setup
 	find . \( -name .git -o -path ./build -o -path ./dist -o -path ./target \) -prune -o -type f -exec \
-		awk '/^(#!.*sh$$|# shellcheck shell=)/ { print FILENAME } { nextfile }' {} + | \
+		awk '/^(#!.*sh$$|# shellcheck shell=)/ { print FILENAME; nextfile } FNR > 1 { nextfile }' {} + | \
 		xargs scripts/in-root shellcheck --external-sources
 
 clean:

@@ -1,10 +1,13 @@
 # shellcheck shell=bash
-# The roots of scripts/test-install. CLEAN is Debian 13 with the backports kernel, and neither
-# headers nor a compiler. INSTALLED is a copy that has been given ecraid-dkms.
+# The roots that the parts share. Each is a copy of the one before, kept until its inputs change.
+#   CLEAN     Debian 13 as installed: its own kernel, no backports, no headers, no compiler
+#   STOCK     after `apt install ./dist/*.deb`
+#   UPGRADED  after an upgrade to the kernel of backports
 
 INSTALL=$CACHE/install
 CLEAN=$INSTALL/clean
-INSTALLED=$INSTALL/installed
+STOCK=$INSTALL/stock
+UPGRADED=$INSTALL/upgraded
 CLEAN_PACKAGES="systemd-sysv udev initramfs-tools zstd e2fsprogs jq lvm2 cryptsetup systemd-cryptsetup
 nvme-cli iproute2 virtme-ng qemu-system-x86 busybox-static"
 
@@ -23,38 +26,62 @@ logged() {
   "${@:2}" >"$INSTALL/$1.log" 2>&1 || { tail -n 40 "$INSTALL/$1.log" >&2; die "see $INSTALL/$1.log"; }
 }
 
+copy_root() {
+  rm -rf --one-file-system "$2"
+  cp -a --reflink=auto "$1" "$2"
+}
+
+add_backports() {
+  echo "deb $(debian_mirror) trixie-backports main" >"$1/etc/apt/sources.list.d/backports.list"
+  logged update apt_in "$1" update
+}
+
+newest_kernel() { find "$1/boot" -name 'vmlinuz-*' -printf '%P\n' | cut -d- -f2- | sort -V | tail -n 1; }
+
+# has_module ROOT RELEASE
+has_module() { [ "$(inside "$1" modinfo -k "$2" -F name dm-ecraid)" = dm_ecraid ]; }
+
+# initramfs_holds ROOT RELEASE PATTERN
+initramfs_holds() { inside "$1" lsinitramfs "/boot/initrd.img-$2" | grep "$3"; }
+
+all_configured() { [ -z "$(inside "$1" dpkg --audit)" ]; }
+
 install_clean() {
-  rm -rf "$INSTALL/trees"
   logged bootstrap bootstrap "$CLEAN" "${CLEAN_PACKAGES//$'\n'/ }"
+  sed -i /backports/d "$CLEAN/etc/apt/sources.list"
   # A small initramfs boots much faster on an emulated CPU.
-  printf '%s\n' MODULES=list RESUME=none >"$CLEAN/etc/initramfs-tools/conf.d/small"
-  printf '%s\n' virtio_blk ext4 >>"$CLEAN/etc/initramfs-tools/modules"
+  printf '%s\n' MODULES=list RESUME=none COMPRESSLEVEL=1 >"$CLEAN/etc/initramfs-tools/conf.d/small"
+  printf '%s\n' virtio_blk virtio_pci ext4 >>"$CLEAN/etc/initramfs-tools/modules"
   logged update apt_in "$CLEAN" update
-  logged kernel apt_in "$CLEAN" install -t trixie-backports linux-image-amd64
+  logged kernel apt_in "$CLEAN" install linux-image-amd64
 }
 
-# The kernel's prepared tree takes minutes to make, so it is carried over until its recipe changes.
-install_module() {
-  local trees
-  trees=$INSTALL/trees/$(cat "$CHECKOUT"/{scripts/prepare-kernel,packaging/dkms/build-module} | sha256sum | cut -c1-16)
-  rm -rf --one-file-system "$INSTALLED"
-  cp -a --reflink=auto "$CLEAN" "$INSTALLED"
-  [ ! -d "$trees" ] || cp -a "$trees" "$INSTALLED/var/cache/ecraid"
-  logged module apt_in "$INSTALLED" install "$CHECKOUT"/dist/ecraid-dkms_*.deb
-  rm -rf "$INSTALL/trees"
-  mkdir "$INSTALL/trees"
-  cp -a "$INSTALLED/var/cache/ecraid" "$trees"
+install_stock() {
+  copy_root "$CLEAN" "$STOCK"
+  logged update apt_in "$STOCK" update
+  logged stock apt_in "$STOCK" install "$CHECKOUT"/dist/*.deb
 }
 
-make_clean_root() {
-  step install_clean "$(kernel_release) $CLEAN_PACKAGES" "Making a clean Debian 13 root with the backports kernel"
+install_upgraded() {
+  copy_root "$STOCK" "$UPGRADED"
+  add_backports "$UPGRADED"
+  logged upgraded apt_in "$UPGRADED" install -t trixie-backports linux-image-amd64 linux-headers-amd64
 }
 
-make_roots() {
-  local contents
-  contents=$(dpkg-deb --ctrl-tarfile "$CHECKOUT"/dist/ecraid-dkms_*.deb | tar -xO | sha256sum)
-  make_clean_root
-  step install_module "$contents $(stat -c %Y "$CACHE/stamps/install_clean")" "Installing ecraid-dkms"
-  # shellcheck disable=SC2034 # the checks use it
-  RELEASE=$(basename "$CLEAN"/usr/lib/modules/*)
+made_at() { stat -c %Y "$CACHE/stamps/$1"; }
+
+need_clean() { step install_clean "trixie $CLEAN_PACKAGES" "Making a clean Debian 13 root"; }
+
+# shellcheck disable=SC2034 # the parts use it
+need_stock() {
+  need_clean
+  step install_stock "$(cat "$CHECKOUT"/dist/*.deb | sha256sum) $(made_at install_clean)" "Installing the packages"
+  STABLE=$(newest_kernel "$STOCK")
+}
+
+# shellcheck disable=SC2034 # the parts use it
+need_upgraded() {
+  need_stock
+  step install_upgraded "$(made_at install_stock)" "Upgrading to the kernel of backports"
+  BACKPORT=$(newest_kernel "$UPGRADED")
 }

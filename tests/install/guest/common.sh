@@ -74,3 +74,8 @@ nothing_is_amiss_in_systemd() {
   systemctl --failed
   [ "$(systemctl is-system-running)" = running ]
 }
+
+the_root_is_on_the_array() { [ "$(findmnt --noheadings --output SOURCE /)" = /dev/mapper/system ]; }
+
+# How long the initramfs looked for the root.
+seconds_waited() { echo $(($(cat /run/time-local-premount) - $(cat /run/time-init-premount))); }

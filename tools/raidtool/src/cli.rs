@@ -144,6 +144,9 @@ pub enum Command {
     /// Compare, draw and check codes
     #[command(subcommand)]
     Code(CodeCommand),
+    /// Leave every array clean and read-only; for the very end of a shutdown
+    #[command(hide = true)]
+    Quiesce,
     /// Write the man pages into a directory
     #[command(hide = true)]
     Manpages { directory: PathBuf },

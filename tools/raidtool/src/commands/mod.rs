@@ -11,6 +11,7 @@ mod manual;
 mod members;
 mod monitor;
 mod overlap;
+mod quiesce;
 mod rejoin;
 mod reshape;
 mod search;
@@ -65,6 +66,7 @@ pub fn run(command: Command) -> Result<()> {
         Command::Monitor(options) => monitor::monitor(&options),
         Command::Extract(options) => extract::extract(&options),
         Command::Code(command) => crate::codes::run(command),
+        Command::Quiesce => on_selected(&Selection { name: None, all: true }, quiesce::quiesce),
         Command::Manpages { directory } => manual::manpages(&directory),
         Command::Completions { shell } => manual::completions(shell),
     }
