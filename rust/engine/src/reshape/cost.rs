@@ -90,8 +90,8 @@ pub(super) fn traffic(
     }
 }
 
-/// Each written page is read with its share of the old parity, which checks it, and bears its share
-/// of the new stripe that it goes to.
+/// Each written page that is kept bears its share of the old stripe, which is read whole to check
+/// it, and of the new stripe that it goes to.
 fn gathered(
     old: &Layout,
     migration: &Migration,
@@ -100,14 +100,22 @@ fn gathered(
 ) -> Traffic {
     let (new, kept) = (&*migration.layout, migration.kept_pages);
     let is_read = |page| page < kept && old.locate(page).is_some_and(|at| written(at.stripe));
-    let share = |sources: usize| new.code.cells() as u64 * SHARE_ONE / sources.max(1) as u64;
+    let share = |layout: &Layout, sources: usize| {
+        layout.code.cells() as u64 * SHARE_ONE / sources.max(1) as u64
+    };
+    let share_of_page = |layout: &Layout, page| {
+        let stripe = layout.locate(page)?.stripe;
+        let pages = data_cells(layout).filter_map(|(at, _)| layout.address(stripe, at));
+        Some(share(layout, pages.filter(|&page| is_read(page)).count()))
+    };
     let wanted = (SAMPLE_STEPS / new.code.cells()).clamp(LEAST_SAMPLES as usize, 1024) as u64;
-    let (mut probes, mut hits, mut shares) = (0, 0, 0);
+    let (mut probes, mut hits, mut old_shares, mut new_shares) = (0, 0, 0, 0);
     while probes < PROBES && hits < wanted {
         let page = spread(probes, kept);
-        if let Some(place) = is_read(page).then(|| new.locate(page)).flatten() {
-            let pages = data_cells(new).filter_map(|(at, _)| new.address(place.stripe, at));
-            shares += share(pages.filter(|&page| is_read(page)).count());
+        let shares = is_read(page).then(|| share_of_page(old, page).zip(share_of_page(new, page)));
+        if let Some((old_share, new_share)) = shares.flatten() {
+            old_shares += old_share;
+            new_shares += new_share;
             hits += 1;
             ecraid_base::breathe();
         }
@@ -120,12 +128,11 @@ fn gathered(
         let most = kept * u64::from(LEAST_SAMPLES) / u64::from(PROBES);
         read = most.min(written_stripes * u64::from(old.stripe_data_pages()));
     }
-    let share = shares.checked_div(hits).unwrap_or(share(data_cells(new).count()));
-    let (cells, data) = (old.code.cells() as u64, data_cells(old).count().max(1) as u64);
-    Traffic {
-        read: read.saturating_mul(cells) / data,
-        written: read.saturating_mul(share) / SHARE_ONE,
-    }
+    let pages = |layout: &Layout, shares: u64| {
+        let mean = shares.checked_div(hits).unwrap_or(share(layout, data_cells(layout).count()));
+        read.saturating_mul(mean) / SHARE_ONE
+    };
+    Traffic { read: pages(old, old_shares), written: pages(new, new_shares) }
 }
 
 fn in_place(

@@ -97,11 +97,11 @@ fn sdm_spreads_the_old_data_within_2_percent() {
         (Rdp, 12, 14, 1.4),
         (Evenodd, 7, 9, 2.25),
         (Evenodd, 13, 15, 1.5),
-        (Hcode, 6, 8, 2.37),
+        (Hcode, 6, 8, 2.5),
         (Hcode, 12, 14, 1.45),
-        (Hdp, 6, 10, 2.3),
+        (Hdp, 6, 10, 2.8),
         (Hdp, 10, 12, 1.9),
-        (Xcode, 5, 7, 2.45),
+        (Xcode, 5, 7, 3.15),
         (Xcode, 11, 13, 1.8),
         (Pcode, 6, 7, 0.7),
         (Pcode, 11, 12, 1.8),
@@ -186,7 +186,7 @@ fn unwritten_space_costs_nothing() {
         let mut partly = Array::new(code(family, 6), SMALL);
         partly.write(0..partly.pages() / 10);
         let outcome = partly.resize(7, strategy);
-        assert!(outcome.ratio() < 0.25);
+        assert!(outcome.ratio() < 0.31);
         outcome.assert_estimate_holds("a tenth written");
     }
 }
@@ -214,7 +214,7 @@ fn a_huge_array_is_planned_and_priced_like_a_small_one() {
     let parts = Parts::fresh(old, Order::Strip, 8, 3840, 1 << 20, &roles[..6], 0);
     let (old, frame) = (Layout::new(parts.unwrap()).unwrap(), Frame::new(1 << 32, 4096));
     let goal = Goal { code: &new, roles: &roles, size_pages: None, map_key: 1 };
-    for (strategy, ratio) in [(Minimal, 0.68), (Restripe, 2.44)] {
+    for (strategy, ratio) in [(Minimal, 0.68), (Restripe, 2.94)] {
         let proposal = propose(&old, &frame, &goal, strategy).unwrap();
         for stripes in [100, u64::from(old.stripes())] {
             let price = cost(&old, &proposal, stripes).unwrap();

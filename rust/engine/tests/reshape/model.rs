@@ -255,6 +255,11 @@ impl Array {
     fn gather(&mut self, migration: &Migration, outcome: &mut Outcome) -> Vec<bool> {
         let new = &*migration.layout;
         let mut written = vec![false; new.stripes() as usize];
+        // An old stripe is read whole, so that its parity checks what moves.
+        let old = &self.layout;
+        let moved = (0..migration.kept_pages).map(|page| old.locate(page).unwrap().stripe);
+        let read: BTreeSet<u32> = moved.filter(|&stripe| self.written[stripe as usize]).collect();
+        outcome.read_pages += (read.len() * old.code.cells()) as u64 * u64::from(old.element_pages);
         for stripe in (0..new.stripes()).map(|step| migration.stripes(step..step + 1).start) {
             let source = |position| {
                 let page = new.address(stripe, position).filter(|&at| at < migration.kept_pages)?;
@@ -262,11 +267,9 @@ impl Array {
                 self.written[old_stripe as usize].then(|| self.load(self.spot(page)))
             };
             let sources: Vec<Option<u64>> = (0..new.stripe_data_pages()).map(source).collect();
-            let read = sources.iter().flatten().count() as u64;
-            if read > 0 {
+            if sources.iter().any(Option::is_some) {
                 let data: Vec<u64> = sources.iter().map(|word| word.unwrap_or(0)).collect();
                 let pages = encode(new, stripe, &data);
-                outcome.read_pages += read;
                 outcome.written_pages += pages.len() as u64;
                 self.store(pages);
                 written[stripe as usize] = true;
