@@ -100,7 +100,7 @@ fn decode_sources(input: &mut Reader<'_>, cells: usize) -> Result<List<usize>> {
     let count = input.u16()?;
     if count == BITMAP {
         let bytes = input.bytes(cells.div_ceil(8))?.iter().enumerate();
-        let bits = bytes.flat_map(|(at, &byte)| ones(byte.into()).map(move |low| at << 3 | low));
+        let bits = bytes.flat_map(|(at, &byte)| ones(byte.into()).map(move |low| (at << 3) | low));
         return Ok(list::collect(bits)?);
     }
     if usize::from(count) > cells {

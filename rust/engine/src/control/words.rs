@@ -142,7 +142,7 @@ fn from_hex(text: &str) -> Result<List<u8>> {
     let digit = |byte: &u8| char::from(*byte).to_digit(16);
     list::try_collect(text.as_bytes().chunks(2).map(|pair| {
         let digits = pair.first().and_then(digit).zip(pair.get(1).and_then(digit));
-        let byte = digits.map(|(high, low)| (high << 4 | low) as u8);
+        let byte = digits.map(|(high, low)| ((high << 4) | low) as u8);
         byte.ok_or_else(|| error!(Invalid, "equations are not pairs of hexadecimal digits"))
     }))
 }

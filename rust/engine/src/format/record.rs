@@ -96,7 +96,7 @@ impl Trailer {
             entries: input.u16().ok()?,
             pages: input.u16().ok()?,
         };
-        let entry_bytes = input.bytes(8 * usize::from(trailer.entries)).ok()?;
+        let entry_bytes = input.bytes(usize::from(trailer.entries).saturating_mul(8)).ok()?;
         let entries = entry_bytes
             .chunks_exact(8)
             .map(|bytes| Entry::decode(Reader::new(bytes).u64().unwrap_or(0)));
