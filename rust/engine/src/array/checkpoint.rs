@@ -3,10 +3,8 @@
 use super::commit::Desk;
 use super::maps::{self, StoredMap};
 use super::{Array, Outcome, SYNCER};
-use crate::assemble::is_overwritten;
-use crate::bits::{bit, ones};
-use crate::format::{Checkpoint, End};
-use crate::host::{DiskId, Host, Level, Queue};
+use crate::format::Checkpoint;
+use crate::host::{Host, Queue};
 use crate::list::NoMemory;
 use crate::pages::{self, CHUNK_PAGES, STAGE};
 use crate::sync::{Monitor, Task};
@@ -234,32 +232,12 @@ impl<H: Host> Array<H> {
         let checkpointing = self.checkpointing.take(task).await;
         let mut desk = self.desk.take(task).await;
         if saved {
+            // Ahead of the commit's own look, since a doubt marks the array as running.
             self.look_for_tampering(task, &desk).await;
             self.change(|members| (members.roster.dirty, members.roster.unlogged) = (false, false));
             let _ = self.record(task, &mut desk).await;
         }
         checkpointing.keep();
         desk.keep();
-    }
-
-    /// The last commit would wipe out the signs that a member was overwritten while the array ran.
-    async fn look_for_tampering(&self, task: Task<'_, H>, desk: &Desk) {
-        for disk in ones(self.members.with(|members| members.access.written_disks)) {
-            let Some((number, _, device)) =
-                self.members.with(|members| members.find(disk as DiskId))
-            else {
-                continue;
-            };
-            for at in End::BOTH.map(|end| end.body_page(device.pages, self.frame.area_pages)) {
-                if is_overwritten(task, device.disk, at, desk.body.bytes()).await {
-                    self.change(|members| members.roster.trust.doubt(bit(number), true));
-                    let name = self.host.disk(device.disk).name;
-                    self.host.log(
-                        Level::Warning,
-                        format_args!("{name} has been overwritten; the next start checks it"),
-                    );
-                }
-            }
-        }
     }
 }

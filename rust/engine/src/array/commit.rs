@@ -2,9 +2,10 @@
 
 use super::members::{Device, Members};
 use super::{Array, Outcome};
+use crate::assemble::is_overwritten;
 use crate::bits::{bit, ones, Bits};
-use crate::format::{Absence, Header, Roster, Seat, SeatState, Shape};
-use crate::host::{DiskId, DiskMask, Host, IoFailed, IoKind, PageId, PAGE_BYTES};
+use crate::format::{Absence, End, Header, Roster, Seat, SeatState, Shape};
+use crate::host::{DiskId, DiskMask, Host, IoFailed, IoKind, Level, PageId, PAGE_BYTES};
 use crate::list::{self, List, NoMemory};
 use crate::pages::{self, CHUNK_PAGES, HEADERS, SHEETS};
 use crate::sync::Task;
@@ -125,6 +126,7 @@ impl<H: Host> Array<H> {
             };
             let Some(changes) = self.members.until(task.id, pending).await? else { return Ok(()) };
             self.call_roll(task).await;
+            self.look_for_tampering(task, desk).await;
             self.try_flush(task, desk).await;
             let unchanged = |members: &mut Members| {
                 (members.changes == changes).then(|| snapshot(members, desk))
@@ -140,6 +142,9 @@ impl<H: Host> Array<H> {
                 desk.since_floor.clear();
                 self.members.update(&self.host, |members| {
                     members.recorded = changes;
+                    let devices = members.devices.iter_mut().flatten();
+                    let reached = devices.filter(|device| disks & bit(device.disk) != 0);
+                    reached.for_each(|device| device.committed_pages = Some(device.pages));
                     members.changes += u64::from(welcome_back(members, disks));
                     members.refresh(&self.hints);
                 });
@@ -163,6 +168,40 @@ impl<H: Host> Array<H> {
                 self.evict(bit(disk), "stopped answering");
             }
         }
+    }
+
+    /// A commit would wipe out the signs that a member was overwritten while the array ran.
+    pub(super) async fn look_for_tampering(&self, task: Task<'_, H>, desk: &Desk) {
+        for disk in ones(self.members.with(|members| members.access.written_disks)) {
+            let disk = disk as DiskId;
+            let device =
+                self.device(disk).filter(|device| device.committed_pages == Some(device.pages));
+            let Some(Device { pages, .. }) = device else { continue };
+            for at in End::BOTH.map(|end| end.body_page(pages, self.frame.area_pages)) {
+                if is_overwritten(task, disk, at, desk.body.bytes()).await {
+                    self.doubt_overwritten(disk);
+                    break;
+                }
+            }
+        }
+    }
+
+    #[cold]
+    fn doubt_overwritten(&self, disk: DiskId) {
+        self.change(|members| {
+            if let Some((number, seat, mut device)) = members.find(disk) {
+                device.committed_pages = None;
+                members.put(number, Some(seat), Some(device));
+                members.roster.trust.doubt(bit(number), true);
+            }
+        });
+        let name = self.host.disk(disk).name;
+        self.host.log(
+            Level::Warning,
+            format_args!(
+                "{name} has been overwritten, so its data is checked against parity before use"
+            ),
+        );
     }
 
     /// Writes the next generation to the older end of `disks`. Tells whether all took it.

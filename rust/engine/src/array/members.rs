@@ -30,6 +30,8 @@ pub struct Device {
     pub stale: bool,
     /// The size that it had when its back area was last written.
     pub back_pages: u64,
+    /// Its size when a commit of this run reached both its ends, unless one has been lost since.
+    pub committed_pages: Option<u64>,
     pub read_errors: u32,
     /// Stripes in which it was wrong and has been put right.
     pub corrected: u32,
@@ -48,6 +50,7 @@ impl Device {
             older_end: seated.older_end,
             stale: false,
             back_pages: seated.back_pages.unwrap_or(info.sectors / PAGE_SECTORS),
+            committed_pages: None,
             read_errors: 0,
             corrected: 0,
             recent_errors: 0,

@@ -1,9 +1,10 @@
 //! Reads the metadata at both ends of one device.
 
+use crate::bits::bit;
 use crate::error::{Cause, Result};
 use crate::format::{body_signature, Absence, End, Frame, Header, HeaderError};
 use crate::format::{Roster, SeatState, Shape};
-use crate::host::{DiskId, Host, IoKind, CALLER, PAGE_BYTES, PAGE_SECTORS, SECTOR_BYTES};
+use crate::host::{DiskId, Host, CALLER, PAGE_BYTES, PAGE_SECTORS, SECTOR_BYTES};
 use crate::list::{self, List};
 use crate::pages::{self, CHUNK_PAGES, SHEETS};
 use crate::sync::Task;
@@ -53,6 +54,16 @@ pub(crate) enum Tampering {
     Possible,
     /// Both are gone.
     Certain,
+}
+
+/// What is left at an end that does not hold the member's metadata.
+#[derive(Clone, Copy)]
+enum Remains {
+    /// That of another member.
+    WholeCopy,
+    /// A valid header, or one that cannot be read.
+    Header,
+    NoHeader,
 }
 
 /// What one end holds.
@@ -109,22 +120,20 @@ pub(crate) async fn probe_with<H: Host>(task: Task<'_, H>, disk: DiskId) -> Resu
         back = read_end(task, disk, old_pages, End::Back).await?;
     }
     let has_front = matches!(front.probe, Probe::Member(_));
-    // A whole copy that the weighing passes over is another member's.
-    let lacks_header = [&front, &back].map(|copy| match copy.probe {
-        Probe::Unreadable => false,
-        Probe::Member(_) => true,
-        _ => copy.disk_pages.is_none(),
+    let remains = [&front, &back].map(|copy| match copy.probe {
+        Probe::Member(_) => Remains::WholeCopy,
+        Probe::Unreadable => Remains::Header,
+        _ if copy.disk_pages.is_some() => Remains::Header,
+        _ => Remains::NoHeader,
     });
     let mut probe = weigh(front.probe, back.probe);
     let Probe::Member(found) = &mut probe else { return Ok(probe) };
     found.back_pages = old_pages.unwrap_or(disk_pages);
-    for ((end, lacks_header), is_whole) in
-        End::BOTH.into_iter().zip(lacks_header).zip(found.good_ends)
-    {
+    for ((end, remains), is_whole) in End::BOTH.into_iter().zip(remains).zip(found.good_ends) {
         // The first commit writes one end before the other, and so does the move of a back area.
         let is_expected = found.header.floor == 0 || end == End::Back && old_pages.is_some();
         if !is_whole && !is_expected {
-            found.tampering = look_for_tampering(task, disk, found, end, lacks_header).await;
+            found.tampering = look_for_tampering(task, disk, found, end, remains).await?;
         }
     }
     if old_pages.is_some() {
@@ -139,16 +148,66 @@ async fn look_for_tampering<H: Host>(
     disk: DiskId,
     found: &Found,
     end: End,
-    lacks_header: bool,
-) -> Tampering {
+    remains: Remains,
+) -> Result<Tampering> {
     let at = end.body_page(found.back_pages, found.header.area_pages);
-    match (lacks_header, is_overwritten(task, disk, at, &found.body).await) {
-        (true, true) => Tampering::Certain,
-        (false, true) => Tampering::Possible,
+    Ok(match (remains, is_overwritten(task, disk, at, &found.body).await) {
+        (Remains::WholeCopy, _) | (Remains::NoHeader, true) => Tampering::Certain,
+        (Remains::Header, true) => Tampering::Possible,
         // While an array runs, headers are written all the time, and a cut may garble one.
-        (true, false) if !found.roster.dirty => Tampering::Possible,
-        (_, false) => Tampering::None,
+        (Remains::NoHeader, false) if !found.roster.dirty => {
+            recall_doubt(task, disk, at, found).await?.max(Tampering::Possible)
+        }
+        (_, false) => recall_doubt(task, disk, at, found).await?,
+    })
+}
+
+/// The body that repairs an overwritten end wipes out the signs before its header makes it count.
+/// If a crash came between the two, only that body, at page `at`, knows of them.
+async fn recall_doubt<H: Host>(
+    task: Task<'_, H>,
+    disk: DiskId,
+    at: u64,
+    found: &Found,
+) -> Result<Tampering> {
+    let room_pages = (task.host.disk(disk).sectors / PAGE_SECTORS).saturating_sub(at);
+    let room_bytes = (room_pages.min(Frame::MAX_BODY_PAGES) as usize).saturating_mul(PAGE_BYTES);
+    let most_bytes = found.body.len().saturating_add(Roster::MAX_BYTES);
+    let mut body = list::filled(room_bytes.min(most_bytes), 0)?;
+    // What follows the body need not be readable.
+    for (at, bytes) in (at..).zip(body.chunks_mut(PAGE_BYTES)) {
+        if !load(task, disk, at, bytes).await {
+            break;
+        }
     }
+    doubt_in(&body, found)
+}
+
+#[inline(never)]
+fn doubt_in(body: &[u8], found: &Found) -> Result<Tampering> {
+    let roster = match Roster::decode(body) {
+        Ok(roster) => roster,
+        Err(error) if error.cause == Cause::NoMemory => return Err(error),
+        Err(_) => return Ok(Tampering::None),
+    };
+    let seat = roster.find(found.header.member).map_or(0, |(number, _)| bit(number));
+    Ok(match (roster.trust.overwritten & seat, roster.trust.unverified & seat) {
+        (0, 0) => Tampering::None,
+        (0, _) => Tampering::Possible,
+        _ => Tampering::Certain,
+    })
+}
+
+/// Fills `bytes` from page `at` of `disk` on. Tells whether they could be read.
+async fn load<H: Host>(task: Task<'_, H>, disk: DiskId, at: u64, bytes: &mut [u8]) -> bool {
+    for (at, chunk) in (at..).step_by(CHUNK_PAGES).zip(bytes.chunks_mut(CHUNK_PAGES * PAGE_BYTES)) {
+        if !task.read(disk, at, pages::first(&SHEETS, chunk.len().div_ceil(PAGE_BYTES))).await {
+            return false;
+        }
+        let parts = chunk.chunks_mut(PAGE_BYTES).zip(&SHEETS);
+        parts.for_each(|(bytes, &page)| task.host.load(page, 0, bytes));
+    }
+    true
 }
 
 /// Whether page `at` of `disk` can be read, and starts no body of the array that `body` is of.
@@ -224,24 +283,13 @@ async fn read_body<H: Host>(
     end: End,
     header: Header,
 ) -> Result<Probe> {
-    let mut at = end.body_page(disk_pages, header.area_pages);
+    let at = end.body_page(disk_pages, header.area_pages);
     let body_pages = u64::from(header.body_bytes).div_ceil(PAGE_BYTES as u64);
     if body_pages > Frame::MAX_BODY_PAGES || at.saturating_add(body_pages) > disk_pages {
         return Ok(Probe::Damaged);
     }
     let mut body = list::filled(header.body_bytes as usize, 0)?;
-    for chunk in body.chunks_mut(CHUNK_PAGES * PAGE_BYTES) {
-        task.start(disk, IoKind::Read, at, pages::first(&SHEETS, chunk.len().div_ceil(PAGE_BYTES)));
-        if task.failures().await != 0 {
-            return Ok(Probe::Damaged);
-        }
-        chunk
-            .chunks_mut(PAGE_BYTES)
-            .zip(&SHEETS)
-            .for_each(|(bytes, &page)| task.host.load(page, 0, bytes));
-        at = at.saturating_add(CHUNK_PAGES as u64);
-    }
-    if xxh64(&body, 0) != header.body_hash {
+    if !load(task, disk, at, &mut body).await || xxh64(&body, 0) != header.body_hash {
         return Ok(Probe::Damaged);
     }
     let good_ends = End::BOTH.map(|each| each == end);

@@ -4,6 +4,7 @@ mod format;
 mod fuzz;
 mod lives;
 mod membership;
+mod orderings;
 mod rebuild;
 mod reshape;
 mod rig;

@@ -19,6 +19,11 @@ fn rebuild_reads(mut rig: Rig) -> Vec<f64> {
     [0, 1, 2, 4, 5, 6, 7].map(|disk| traffic[disk].read_sectors as f64 / member_sectors).into()
 }
 
+/// Each commit also reads a page at both ends of every member.
+fn assert_one_pass(read_sectors: u64, pass_sectors: u64) {
+    assert!((pass_sectors..pass_sectors + 512).contains(&read_sectors), "{read_sectors}");
+}
+
 #[test]
 fn a_rebuild_reads_little_and_evenly() {
     for (code, options, most) in [("rdp", "prime 7", 4.80), (DEFAULT_CODE, "", 5.0)] {
@@ -83,7 +88,7 @@ fn two_members_are_rebuilt_in_one_pass() {
     rig.take_traffic();
     rig.run("resume");
     let read_sectors: u64 = rig.take_traffic().iter().map(|traffic| traffic.read_sectors).sum();
-    assert_eq!(read_sectors, rig.size_sectors());
+    assert_one_pass(read_sectors, rig.size_sectors());
     rig.audit();
 }
 
@@ -270,5 +275,5 @@ fn a_job_keeps_to_its_throttle_and_stands_still_while_paused() {
     rig.steps(5000);
     assert_eq!((read_sectors(&rig), rig.status().job.unwrap().kind), (before, JobKind::Scrub));
     rig.run("resume");
-    assert_eq!(read_sectors(&rig) * 4, rig.size_sectors() * 6);
+    assert_one_pass(read_sectors(&rig), rig.size_sectors() * 6 / 4);
 }

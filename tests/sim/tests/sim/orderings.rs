@@ -1,0 +1,75 @@
+// SPDX-License-Identifier: GPL-2.0
+//! Accidents that do harm only in a certain order, since one hides the signs of another.
+
+use std::ops::Range;
+
+use ecraid_engine::bits::{bit, ones};
+use ecraid_engine::format::End;
+use ecraid_engine::host::DiskMask;
+use ecraid_sim::content::garbage;
+use ecraid_sim::table_line;
+
+use crate::rig::{Rig, MIB};
+
+fn overwrite(rig: &Rig, disks: DiskMask, pages: Range<u64>) {
+    for disk in ones(disks) {
+        for page in pages.clone() {
+            rig.machine.world().disks[disk].poke(page, garbage(page << 8 | disk as u64));
+        }
+    }
+}
+
+/// The front area, the log and the first rows.
+fn start_of_member(rig: &Rig) -> Range<u64> {
+    0..rig.frame.data_page() + 64
+}
+
+#[test]
+fn a_crash_in_its_repair_leaves_an_overwritten_member_doubted() {
+    for is_dirty in [true, false] {
+        let mut rig = Rig::new(1, "rdp", "", 4, 8 * MIB);
+        rig.write(0..512);
+        rig.command("pause");
+        match is_dirty {
+            true => rig.machine.crash(),
+            false => rig.machine.close(),
+        }
+        overwrite(&rig, 1, start_of_member(&rig));
+        let before = rig.machine.world().disks.clone();
+        let body = End::Front.body_page(0, rig.frame.area_pages);
+        rig.machine.begin_open(&table_line("rdp", "memory 2m", rig.all), false);
+        rig.machine.run_until("the body's repair", |machine| {
+            machine.world().disks[0].peek(body) != before[0].peek(body)
+        });
+        let written = rig.machine.world().disks[0].peek(body);
+        rig.machine.crash();
+        rig.machine.world().disks[0].poke(body, written);
+        // With one parity to spare, only the evidence tells which member is wrong.
+        rig.open(rig.all & !0b10);
+        rig.check_range(0..512);
+    }
+}
+
+#[test]
+fn a_member_that_starts_with_a_copy_of_another_is_doubted() {
+    let mut rig = Rig::small(1, 5).filled();
+    rig.command("pause");
+    rig.machine.crash();
+    for page in start_of_member(&rig) {
+        let content = rig.machine.world().disks[1].peek(page);
+        rig.machine.world().disks[0].poke(page, content);
+    }
+    rig.open(rig.all & !0b10);
+    rig.check();
+}
+
+#[test]
+fn a_commit_does_not_hide_that_a_running_member_was_overwritten() {
+    let mut rig = Rig::small(1, 5).filled();
+    overwrite(&rig, 1, start_of_member(&rig));
+    rig.command("fail d1");
+    rig.check();
+    rig.run(&format!("add d{}", rig.new_disk()));
+    rig.restart(rig.machine.held_disks());
+    rig.audit();
+}
