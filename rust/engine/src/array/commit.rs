@@ -108,6 +108,7 @@ impl<H: Host> Array<H> {
         if self.maps.changed.has_unsaved() {
             self.save_map(task, desk, &self.maps.changed).await;
         }
+        self.maps.shows_changes.set((!whole && !self.maps.changed.is_empty()).into());
         task.start_flush(disks);
         self.evict(task.failures().await, "failed a flush");
         if self.members.with(|members| members.access.written_disks) == disks {

@@ -303,6 +303,8 @@ impl<H: Host> Array<H> {
     ) -> Outcome {
         let journal = &self.journal;
         let load = Load::of(&self.host, puts);
+        // Members that are away are taken back if no survivor knows of a write, so all must.
+        let is_first_missed = self.hints.degraded.get() != 0 && self.maps.shows_changes.get() == 0;
         let join = |log: &mut Log| {
             if log.broken {
                 return Some(Err(IoFailed));
@@ -313,6 +315,8 @@ impl<H: Host> Array<H> {
             if cursor != 0 {
                 // Every member gets a record, so that any survivor can tell where the cursor is.
                 (log.open.cursor, log.open.disks) = (cursor, log.open.disks | access.written_disks);
+            } else if is_first_missed {
+                log.open.disks |= access.written_disks;
             }
             log.hold(task.id, log.number);
             let leads = !core::mem::replace(&mut log.open.has_leader, true);
@@ -352,7 +356,11 @@ impl<H: Host> Array<H> {
         if failures != 0 {
             // Until that is recorded, a crash would drop the batch for this member's lack of it.
             self.evict(failures, "failed a write");
-            outcome = self.recorded(task).await;
+            // And the members that have no record of it must know that it has missed a write.
+            for (_, record) in batch.involved().filter(|(disk, _)| failures & bit(*disk) != 0) {
+                record.entries.iter().for_each(|entry| self.mark_recent(entry.row));
+            }
+            outcome = self.flush_members(task, &mut *self.desk.take(task).await).await;
         }
         match outcome {
             Ok(()) => journal.logged.set(number + 1),

@@ -258,6 +258,8 @@ pub struct RegionMaps {
     pub changed: StoredMap,
     /// Regions written since the last flush. A member that fails may have lost any of these writes.
     pub recent: Lock<Bits>,
+    /// 1 once the changed map on the members shows that those which are away have missed something.
+    pub shows_changes: Word,
 }
 
 impl RegionMaps {
@@ -268,6 +270,7 @@ impl RegionMaps {
             intent: StoredMap::new(array, MapKind::Intent, 0, regions)?,
             changed: StoredMap::new(array, MapKind::Changed, 0, regions)?,
             recent: Lock::new(Bits::new(regions)?)?,
+            shows_changes: Word::new(0),
         })
     }
 

@@ -148,9 +148,9 @@ impl<H: Host> Array<H> {
         self.judge_members(force)?;
         let mut dropped = Dropped::default();
         if crashed {
-            dropped = self.find_work(force, loaded.lacks_checkpoint).await?;
+            dropped = self.find_work(force, loaded.lacks_checkpoint, reinstated).await?;
         }
-        self.check_reinstated(reinstated, force)?;
+        self.announce_reinstated(reinstated);
         self.judge_parity(crashed, force)?;
         self.forget_unmoved();
         self.journal.start_at(self.progress.with(|progress| progress.log_tail));
@@ -213,23 +213,12 @@ impl<H: Host> Array<H> {
         Ok(())
     }
 
-    /// Members that were taken back because nothing changed must not have missed logged writes.
     #[inline(never)]
-    fn check_reinstated(&self, seats: u64, force: bool) -> Result<()> {
-        if seats != 0 && !self.overlay.is_empty() {
-            ensure!(
-                force,
-                Io,
-                "too many members are missing",
-                "those that left earlier lack only the last writes; force the start to use them all the same"
-            );
-            self.doubt_everything("members that missed the last writes are in use")?;
-        }
+    fn announce_reinstated(&self, seats: u64) {
         for disk in ones(self.members.with(|members| members.disks_of(seats))) {
             let name = self.host.disk(disk as DiskId).name;
             self.host.log(Level::Notice, format_args!("{name} is needed, and is in use again"));
         }
-        Ok(())
     }
 
     /// Clears other software's signatures from a new array's members.

@@ -38,7 +38,12 @@ pub struct Incomplete<'a> {
 
 impl<H: Host> Array<H> {
     /// Sets the overlay to what the log holds, and moves the tail and the reshape's cursor past it.
-    pub(super) async fn find_work(&mut self, force: bool, lacks_tail: bool) -> Result<Dropped> {
+    pub(super) async fn find_work(
+        &mut self,
+        force: bool,
+        lacks_tail: bool,
+        reinstated: u64,
+    ) -> Result<Dropped> {
         let tail = self.progress.with(|progress| progress.log_tail);
         let mut scan = self.scan_logs(self.as_task(CALLER), tail).await?;
         let next_batch = scan.records.last().map_or(tail, |last| last.trailer.batch + 1);
@@ -46,6 +51,16 @@ impl<H: Host> Array<H> {
         if lacks_tail {
             self.doubt_stripes("the log is not replayed")?;
             return Ok(Dropped::default());
+        }
+        if reinstated != 0 && !scan.records.is_empty() {
+            // They were taken back because nothing had changed.
+            ensure!(
+                force,
+                Io,
+                "too many members are missing",
+                "those that left earlier lack only the last writes; force the start to use them all the same"
+            );
+            self.doubt_everything("members that missed the last writes are in use")?;
         }
         self.judge_earlier_batches(&scan, tail, force)?;
         let (mut end, mut dropped) = (next_batch, Dropped::default());

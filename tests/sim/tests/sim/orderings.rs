@@ -5,7 +5,7 @@ use std::ops::Range;
 
 use ecraid_engine::bits::{bit, ones};
 use ecraid_engine::format::End;
-use ecraid_engine::host::DiskMask;
+use ecraid_engine::host::{DiskId, DiskMask};
 use ecraid_sim::content::garbage;
 use ecraid_sim::table_line;
 
@@ -72,4 +72,35 @@ fn a_commit_does_not_hide_that_a_running_member_was_overwritten() {
     rig.run(&format!("add d{}", rig.new_disk()));
     rig.restart(rig.machine.held_disks());
     rig.audit();
+}
+
+#[test]
+fn members_are_not_taken_back_over_a_write_that_only_a_dead_one_logged() {
+    let mut rig = Rig::small(1, 6).filled();
+    let involved: Vec<DiskId> = rig.places(0).iter().map(|&(disk, _)| disk).collect();
+    let [data, first, last] = involved[..] else { panic!("{involved:?}") };
+    rig.command(&format!("fail d{data}"));
+    rig.command(&format!("fail d{first}"));
+    rig.write(0..8);
+    rig.machine.crash();
+    assert!(rig.refusal("", rig.all & !bit(last)).contains("too many members are missing"));
+    rig.open(rig.all);
+    rig.check();
+}
+
+#[test]
+fn members_are_not_taken_back_over_the_write_that_found_them_gone() {
+    let mut rig = Rig::small(1, 6).filled();
+    rig.restart(rig.all);
+    let involved: Vec<DiskId> = rig.places(0).iter().map(|&(disk, _)| disk).collect();
+    involved[..2].iter().for_each(|&disk| rig.machine.world().disk(disk).faults.writes = 99);
+    let before = rig.machine.world().disks.clone();
+    rig.write(0..8);
+    rig.machine.crash();
+    for disk in involved[..2].iter().map(|&disk| usize::from(disk)) {
+        // A write that fails may still land.
+        rig.machine.world().disks[disk] = before[disk].clone();
+        rig.machine.world().disks[disk].faults.writes = 0;
+    }
+    assert!(rig.refusal("", rig.all & !bit(involved[2])).contains("too many members are missing"));
 }
