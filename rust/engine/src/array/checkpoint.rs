@@ -135,7 +135,10 @@ impl<H: Host> Array<H> {
         for side in view.sides() {
             flushed |= self.save_written(task, &mut desk, &side.written).await?;
         }
-        if !flushed {
+        if flushed {
+            // Sectors that are newer than the checkpoint count as used, and would hide a lost one.
+            self.maps.checkpoint.mark_unsaved(0);
+        } else {
             self.flush_members(task, &mut desk).await?;
         }
         self.stage_checkpoint(progress);

@@ -203,11 +203,12 @@ impl<H: Host> Array<H> {
         device: &Device,
     ) -> u64 {
         let mut failures = 0;
-        for map in self.maps.stored() {
-            failures |= self.copy_map(task, desk, map, device).await;
-        }
         for side in view.sides() {
             failures |= self.copy_map(task, desk, &side.written, device).await;
+        }
+        // Last, so that the checkpoint is newer than the sectors that it counts.
+        for map in self.maps.stored() {
+            failures |= self.copy_map(task, desk, map, device).await;
         }
         failures
     }

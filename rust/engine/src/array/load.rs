@@ -70,7 +70,10 @@ impl<H: Host> Array<H> {
         }
         self.adopt_checkpoint(loaded.lacks_checkpoint, force)?;
         for side in view.sides() {
-            let census = self.load_map(task, &side.written, checkpoint_version).await?;
+            let mut census = self.load_map(task, &side.written, checkpoint_version).await?;
+            // Earlier accidents may have left noise in unused sectors, so it counts only for want
+            // of the checkpoint's count.
+            census.has_noise &= !exist || loaded.lacks_checkpoint;
             self.judge_written(side, &census, force)?;
             highest = highest.max(census.highest);
             loaded.needs_repair |= side.written.has_unsaved();

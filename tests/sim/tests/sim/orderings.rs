@@ -4,12 +4,12 @@
 use std::ops::Range;
 
 use ecraid_engine::bits::{bit, ones};
-use ecraid_engine::format::End;
+use ecraid_engine::format::{End, MapKind};
 use ecraid_engine::host::{DiskId, DiskMask};
 use ecraid_sim::content::garbage;
 use ecraid_sim::table_line;
 
-use crate::rig::{Rig, MIB};
+use crate::rig::{Rig, DEFAULT_CODE, MIB};
 
 fn overwrite(rig: &Rig, disks: DiskMask, pages: Range<u64>) {
     for disk in ones(disks) {
@@ -17,6 +17,11 @@ fn overwrite(rig: &Rig, disks: DiskMask, pages: Range<u64>) {
             rig.machine.world().disks[disk].poke(page, garbage(page << 8 | disk as u64));
         }
     }
+}
+
+fn area(rig: &Rig, end: End) -> Range<u64> {
+    let first = end.first_page(rig.machine.world().disks[0].pages, rig.frame.area_pages);
+    first..first + u64::from(rig.frame.area_pages)
 }
 
 /// The front area, the log and the first rows.
@@ -103,4 +108,33 @@ fn members_are_not_taken_back_over_the_write_that_found_them_gone() {
         rig.machine.world().disks[disk].faults.writes = 0;
     }
     assert!(rig.refusal("", rig.all & !bit(involved[2])).contains("too many members are missing"));
+}
+
+#[test]
+fn empty_sectors_of_the_written_map_do_not_stand_in_for_a_lost_one() {
+    let mut rig = Rig::new(1, DEFAULT_CODE, "", 4, 16 << 30);
+    rig.write(0..8);
+    rig.write(8192..8200);
+    rig.machine.close();
+    for disk in &mut rig.machine.world().disks {
+        for (end, side) in End::BOTH.into_iter().flat_map(|end| [(end, 0), (end, 1)]) {
+            let page = rig.frame.map_page(MapKind::Written(side), end, disk.pages);
+            let mut content = disk.peek(page);
+            content[0] = garbage(page)[0];
+            disk.poke(page, content);
+        }
+    }
+    assert!(rig.refusal("", rig.all).contains("the map of written stripes is damaged"));
+}
+
+#[test]
+fn noise_that_earlier_accidents_left_in_unused_maps_stops_no_start() {
+    let mut rig = Rig::small(1, 4);
+    for end in End::BOTH {
+        rig.machine.close();
+        overwrite(&rig, rig.all, area(&rig, end));
+        rig.open(rig.all);
+        rig.machine.finish_jobs();
+    }
+    rig.audit();
 }
