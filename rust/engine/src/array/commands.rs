@@ -5,7 +5,7 @@ use super::Array;
 use crate::bits::{bit, ones};
 use crate::control::{Keyword, Message};
 use crate::error::Result;
-use crate::format::{JobEnd, JobKind, Role, Seat, SeatState, Settings};
+use crate::format::{Role, Seat, SeatState, Settings};
 use crate::host::{DiskId, Host, IoFailed, Level, CALLER};
 use crate::sync::Task;
 use crate::{ensure, error};
@@ -186,17 +186,7 @@ impl<H: Host> Array<H> {
             "members are being checked",
             "their metadata was damaged; pause the scrub if it must wait"
         );
-        let tally = self.progress.with(|progress| progress.tally);
-        self.change(|members| {
-            (members.roster.scrub, members.roster.recomputes) = (None, false);
-            // What it has found stands, although it has not looked everywhere.
-            if tally.outstanding() > members.roster.last_scrub.map_or(0, |last| last.outstanding())
-            {
-                members.roster.last_scrub = Some(tally);
-            }
-            members.roster.last_job = Some((JobKind::Scrub, JobEnd::Cancelled));
-        });
-        self.host.log(Level::Notice, format_args!("scrub cancelled"));
+        self.abandon_scrub("scrub cancelled");
         Ok(())
     }
 

@@ -138,3 +138,17 @@ fn noise_that_earlier_accidents_left_in_unused_maps_stops_no_start() {
     }
     rig.audit();
 }
+
+#[test]
+fn a_scrub_that_loses_its_last_parity_clears_no_mismatch() {
+    let mut rig = Rig::small(1, 5).filled();
+    let (disk, page) = rig.places(0)[0];
+    overwrite(&rig, bit(disk), page..page + 1);
+    rig.run("scrub");
+    rig.command("pause");
+    rig.command("scrub");
+    let others: Vec<_> = ones(rig.all & !bit(disk)).take(2).collect();
+    others.iter().for_each(|other| _ = rig.command(&format!("fail d{other}")));
+    rig.run("resume");
+    assert_eq!(rig.status().mismatches, 1);
+}

@@ -48,6 +48,21 @@ impl<H: Host> Array<H> {
         Ok(())
     }
 
+    /// Ends the scrub early. For the holder of the control turn.
+    pub(in super::super) fn abandon_scrub(&self, notice: &str) {
+        let tally = self.progress.with(|progress| progress.tally);
+        self.change(|members| {
+            let roster = &mut members.roster;
+            (roster.scrub, roster.recomputes, roster.trust.checked) = (None, false, 0);
+            // What it has found stands, although it has not looked everywhere.
+            if tally.outstanding() > roster.last_scrub.map_or(0, |last| last.outstanding()) {
+                roster.last_scrub = Some(tally);
+            }
+            roster.last_job = Some((JobKind::Scrub, JobEnd::Cancelled));
+        });
+        self.host.log(Level::Notice, format_args!("{notice}"));
+    }
+
     /// The stripes that the last scrub, or the one under way, has found wrong and left so.
     pub(in super::super) fn outstanding_mismatches(&self) -> u64 {
         let (last, is_running) = self
@@ -74,7 +89,8 @@ impl<H: Host> Array<H> {
         let (reached, is_over) = self.assign_sweep(start..u32::MAX, budget_pages, |_| Some(0));
         let result = self.dispatch(task, Chore::Scrub(depth)).await?;
         // What was read after the last parity to spare went has not been checked.
-        if self.members.with(|members| members.is_uncheckable()) {
+        if self.members.with(|members| members.margin(members.access.readable_roles)) <= Some(0) {
+            self.abandon_scrub("scrub cancelled: no redundancy is left to check");
             return Ok(result.traffic_pages);
         }
         let tally = self.progress.with(|progress| {
