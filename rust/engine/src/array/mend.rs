@@ -107,8 +107,13 @@ impl<H: Host> Array<H> {
     ) -> Outcome<Verdict> {
         let mut tries = 1;
         let mut verdict = loop {
-            let verdict = self.verify(task, bench).await?;
-            let may_pass = verdict == Verdict::Undecodable && !bench.bad.is_empty();
+            let mut verdict = self.verify(task, bench).await?;
+            let is_unchecked = verdict == Verdict::Agrees && self.has_no_witness(bench);
+            let may_pass =
+                (is_unchecked || verdict == Verdict::Undecodable) && !bench.bad.is_empty();
+            if is_unchecked {
+                verdict = Verdict::Unexplained;
+            }
             if !verdict.has_all_cells() && bench.narrow() {
                 // The other planes may be sound, or be wrong on another member.
                 self.begin_planes(bench);
@@ -129,6 +134,18 @@ impl<H: Host> Array<H> {
             self.forget_recovered(bench)?;
         }
         Ok(verdict)
+    }
+
+    /// Whether bad sectors or holes have taken the parity that was to check an overwritten member,
+    /// so that the planes would agree whatever it holds.
+    fn has_no_witness(&self, bench: &Bench) -> bool {
+        let (code, overwritten) =
+            (bench.code(), bench.site.columns(bench.access.overwritten_roles));
+        let missing = bench.site.columns(!bench.access.readable_roles).count_ones() as usize;
+        overwritten & !bench.erased_columns() != 0
+            && missing < code.tolerance()
+            && bench.decoder.lost().count() >= code.parity_cells().len()
+            && !self.has_passed_check(bench)
     }
 
     async fn blame_suspect(&self, task: Task<'_, H>, bench: &mut Bench) -> Outcome<Verdict> {

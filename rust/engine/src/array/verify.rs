@@ -138,6 +138,16 @@ impl<H: Host> Array<H> {
         // After a crash in bitmap mode a mismatch is no evidence against anyone.
         let is_unsynced = self.is_unsynced(bench);
         let overwritten = bench.site.columns(bench.access.overwritten_roles);
+        // Decoding that takes all parity agrees with anything, so one wrong member explains more.
+        let is_last_resort = !is_unsynced
+            && overwritten.count_ones() > 1
+            && bench.spare_parities(overwritten) == Some(0)
+            && !self.could_pass_for_another(bench, overwritten);
+        if is_last_resort {
+            if let Some(column) = self.find_sure_column(task, bench).await? {
+                return Ok(Some(column));
+            }
+        }
         if overwritten != 0
             && bench.spare_parities(overwritten) >= Some(usize::from(is_unsynced))
             && self.agrees_without(task, bench, overwritten).await? == Some(true)
@@ -147,6 +157,26 @@ impl<H: Host> Array<H> {
         if is_unsynced {
             return Ok(None);
         }
+        self.find_sure_column(task, bench).await
+    }
+
+    /// Whether `columns`, as they are in memory, may have been overwritten alike, or with zeroes.
+    /// In a sparse stripe they then outvote a sound member, which noise does not.
+    #[inline(never)]
+    fn could_pass_for_another(&self, bench: &Bench, columns: u64) -> bool {
+        let (rows, planes) = (bench.code().rows(), bench.slots.planes.len());
+        let pages = |column: usize| {
+            (column * rows..(column + 1) * rows)
+                .flat_map(move |cell| (0..planes).map(move |plane| bench.slots.page(cell, plane)))
+        };
+        let are_alike = |(first, second)| self.host.hash(first, 0) == self.host.hash(second, 0);
+        let mut pairs = ones(columns).zip(ones(columns).skip(1));
+        ones(columns).all(|column| pages(column).any(|page| self.host.is_zero(page)))
+            || pairs.any(|(first, second)| pages(first).zip(pages(second)).any(are_alike))
+    }
+
+    /// The one column that is surely wrong, which is left decoded in memory.
+    async fn find_sure_column(&self, task: Task<'_, H>, bench: &mut Bench) -> Outcome<Option<u64>> {
         match self.find_wrong_column(task, bench).await? {
             Some(column) if !self.could_stem_from_rebuild(task, bench, column).await? => {
                 Ok((self.agrees_without(task, bench, column).await? == Some(true))

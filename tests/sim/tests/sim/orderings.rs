@@ -5,7 +5,7 @@ use std::ops::Range;
 
 use ecraid_engine::bits::{bit, ones};
 use ecraid_engine::format::{End, MapKind};
-use ecraid_engine::host::{DiskId, DiskMask};
+use ecraid_engine::host::{DiskId, DiskMask, RequestKind};
 use ecraid_sim::content::garbage;
 use ecraid_sim::table_line;
 
@@ -151,4 +151,47 @@ fn a_scrub_that_loses_its_last_parity_clears_no_mismatch() {
     others.iter().for_each(|other| _ = rig.command(&format!("fail d{other}")));
     rig.run("resume");
     assert_eq!(rig.status().mismatches, 1);
+}
+
+#[test]
+fn rot_is_not_spread_to_two_members_that_lost_only_metadata() {
+    let mut rig = Rig::small(1, 6).filled();
+    let (disk, page) = rig.places(0)[0];
+    rig.machine.close();
+    overwrite(&rig, bit(disk), page..page + 1);
+    let others = ones(rig.all & !bit(disk)).take(2).fold(0, |disks, other| disks | bit(other));
+    overwrite(&rig, others, area(&rig, End::Front));
+    rig.open(rig.all);
+    rig.machine.finish_jobs();
+    rig.audit();
+}
+
+#[test]
+fn two_zeroed_members_do_not_outvote_the_last_copy() {
+    let mut rig = Rig::small(1, 6);
+    rig.write(0..8);
+    let places = rig.places(0);
+    rig.machine.close();
+    for &(disk, _) in &places[..2] {
+        start_of_member(&rig).for_each(|page| rig.machine.world().disk(disk).poke(page, [0; 8]));
+    }
+    rig.open(rig.all);
+    rig.machine.finish_jobs();
+    rig.audit();
+}
+
+#[test]
+fn bad_sectors_that_use_up_the_parity_do_not_clear_an_overwritten_member() {
+    let mut rig = Rig::small(1, 5).filled();
+    let (disk, _) = rig.places(0)[0];
+    let others: Vec<_> = ones(rig.all & !bit(disk)).collect();
+    rig.machine.close();
+    overwrite(&rig, bit(disk), start_of_member(&rig));
+    rig.spoil(bit(others[0]), rig.frame.data_page()..start_of_member(&rig).end);
+    rig.open(rig.all & !bit(others[1]));
+    assert_eq!(rig.request(RequestKind::Read, 0..8, &[]), None);
+    rig.machine.finish_jobs();
+    assert_eq!(rig.request(RequestKind::Read, 0..8, &[]), None);
+    rig.machine.world().disks[others[0]].faults.bad_pages.clear();
+    rig.check();
 }
