@@ -126,7 +126,7 @@ impl<H: Host> Array<H> {
 
     /// Exclusion ends when a role's new member is full, so one that returns must get zeroes there.
     fn mark_excluded_as_changed(&self, role: Role) {
-        let mut pages = role_pages(role, 0..u64::MAX);
+        let mut pages = role_pages(role, 0..self.view().layouts.current.rows());
         let first = pages.start;
         while let Some(found) =
             self.members.with(|members| members.roster.lost.first_in(Mark::Excluded, &pages))

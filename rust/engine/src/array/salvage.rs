@@ -201,6 +201,8 @@ impl<H: Host> Array<H> {
     }
 
     async fn revive_cell(&self, task: Task<'_, H>, bench: &mut Bench, cell: usize) -> Outcome {
+        // An earlier fetch may have turned to a replacement, which holds zeroes there.
+        self.begin_planes(bench);
         self.refresh_access(&mut bench.access);
         let (role, row) = bench.site.spot(cell, bench.slots.planes.start);
         let at = self.frame.data_page() + row;
@@ -214,6 +216,8 @@ impl<H: Host> Array<H> {
         bench.wanted.insert(cell);
         bench.partial.clear();
         if self.fetch_sound(task, bench, Goal::Write(Basis::Consistent)).await.is_err()
+            // So does one that has become active meanwhile, which ends the exclusion.
+            || !bench.excluded.has(cell)
             || !task.read(disk, at, bench.slots.of(bench.code().cells() + cell)).await
         {
             return Ok(());
