@@ -153,6 +153,10 @@ async fn look_for_tampering<H: Host>(
     let at = end.body_page(found.back_pages, found.header.area_pages);
     Ok(match (remains, is_overwritten(task, disk, at, &found.body).await) {
         (Remains::WholeCopy, _) | (Remains::NoHeader, true) => Tampering::Certain,
+        // A checkpoint puts back the header alone.
+        (Remains::Header, true) if lacks_spare_header(task, disk, found, end).await => {
+            Tampering::Certain
+        }
         (Remains::Header, true) => Tampering::Possible,
         // While an array runs, headers are written all the time, and a cut may garble one.
         (Remains::NoHeader, false) if !found.roster.dirty => {
@@ -160,6 +164,25 @@ async fn look_for_tampering<H: Host>(
         }
         (_, false) => recall_doubt(task, disk, at, found).await?,
     })
+}
+
+/// The first release wrote none, and it clears the roster's `maps_exist`.
+async fn lacks_spare_header<H: Host>(
+    task: Task<'_, H>,
+    disk: DiskId,
+    found: &Found,
+    end: End,
+) -> bool {
+    let at = end.spare_header_page(found.back_pages, found.header.area_pages);
+    found.roster.maps_exist
+        && at < task.host.disk(disk).sectors / PAGE_SECTORS
+        && task.read(disk, at, pages::first(&SHEETS, 1)).await
+        && !has_header(task.host)
+}
+
+#[inline(never)]
+fn has_header(host: &impl Host) -> bool {
+    loaded_header(host).is_ok()
 }
 
 /// The body that repairs an overwritten end wipes out the signs before its header makes it count.

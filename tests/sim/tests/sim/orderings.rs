@@ -195,3 +195,16 @@ fn bad_sectors_that_use_up_the_parity_do_not_clear_an_overwritten_member() {
     rig.machine.world().disks[others[0]].faults.bad_pages.clear();
     rig.check();
 }
+
+#[test]
+fn a_checkpoint_does_not_make_an_overwritten_member_pass_for_a_torn_one() {
+    let mut rig = Rig::small(1, 5);
+    rig.write(0..512);
+    let (disk, _) = rig.places(0)[0];
+    overwrite(&rig, bit(disk), start_of_member(&rig));
+    rig.write(20_000..20_008);
+    rig.machine.crash();
+    let other = ones(rig.all & !bit(disk)).next().unwrap();
+    rig.open(rig.all & !bit(other));
+    rig.check();
+}
