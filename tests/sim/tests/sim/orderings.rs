@@ -208,3 +208,22 @@ fn a_checkpoint_does_not_make_an_overwritten_member_pass_for_a_torn_one() {
     rig.open(rig.all & !bit(other));
     rig.check();
 }
+
+#[test]
+fn a_rebuild_with_no_parity_to_spare_does_not_bury_a_known_mismatch() {
+    for keeps_culprit in [true, false] {
+        let mut rig = Rig::small(1, 5).filled();
+        let (disk, page) = rig.places(0)[0];
+        overwrite(&rig, bit(disk), page..page + 1);
+        rig.run("scrub");
+        rig.command("pause");
+        let culprit = (!keeps_culprit).then_some(usize::from(disk));
+        for gone in culprit.into_iter().chain(ones(rig.all & !bit(disk))).take(2) {
+            rig.command(&format!("fail d{gone}"));
+            rig.command(&format!("add d{}", rig.new_disk()));
+        }
+        rig.run("resume");
+        rig.run("scrub");
+        assert_eq!(rig.status().doubtful_sectors.is_empty(), !keeps_culprit);
+    }
+}

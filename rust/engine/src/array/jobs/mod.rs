@@ -169,6 +169,9 @@ impl<H: Host> Array<H> {
         // Asked each time, since administrators correct this flag on a running system.
         let rotational = ones(disks).any(|disk| self.host.disk(disk as DiskId).rotational);
         let budget_pages = pace.begin(self.host.now_ms(), self.activity.get(), throttle);
+        if matches!(kind, JobKind::Rebuild | JobKind::Reshape) {
+            self.doubt_unchecked_mismatches()?;
+        }
         let pages = match kind {
             JobKind::Resync => self.resync_step(task, budget_pages).await?,
             JobKind::Rebuild | JobKind::Replace => {

@@ -72,6 +72,30 @@ impl<H: Host> Array<H> {
         [last, running].iter().flatten().map(ScrubTally::outstanding).max().unwrap_or(0)
     }
 
+    /// A job with no parity to spare makes the stripes agree that a scrub has found wrong, and
+    /// nothing says which they were. That is harmless only if the members to blame are gone.
+    #[inline(never)]
+    pub(super) fn doubt_unchecked_mismatches(&self) -> Outcome {
+        let running = self.progress.with(|progress| progress.tally);
+        let sectors = 0..self.view().layouts.capacity_pages() * PAGE_SECTORS;
+        let is_due = self.members.with(|members| {
+            let roster = &members.roster;
+            let stands = |tally: &ScrubTally| {
+                tally.outstanding() > 0
+                    && (tally.unexplained > 0 || members.active_roles(tally.suspects) != 0)
+            };
+            members.margin(members.access.readable_roles) == Some(0)
+                && [roster.last_scrub, roster.scrub.map(|_| running)].iter().flatten().any(stands)
+                && !roster.lost.covers(Mark::Doubtful, &sectors)
+        });
+        if is_due {
+            self.doubt_everything(
+                "a scrub found mismatches, and no parity is left to find them again",
+            )?;
+        }
+        Ok(())
+    }
+
     pub(super) async fn scrub_step(&self, task: Task<'_, H>, budget_pages: u64) -> Result<u64> {
         let (depth, rebuilt) = self.members.with(|members| {
             let depth = match members.roster.scrub.is_some_and(|scrub| scrub.repair) {
