@@ -3,10 +3,10 @@
 use super::diff::stripe_terms;
 use super::lookup::Lookup;
 use super::unit::data_cells;
-use super::{Proposal, UnitPlanner};
+use super::{Proposal, UnitPlanner, UNIT_PAGES};
 use crate::code::{Cell, Code};
 use crate::error::Result;
-use crate::layout::{Layout, Method, Migration};
+use crate::layout::{Layout, Method, Migration, Place};
 use crate::list::{self, List};
 
 /// Log trailers, checkpoints and written maps, in pages for each thousand others.
@@ -90,8 +90,8 @@ pub(super) fn traffic(
     }
 }
 
-/// Each written page that is kept bears its share of the old stripe, which is read whole to check
-/// it, and of the new stripe that it goes to.
+/// Each written page that is kept bears its share of what is read from its old stripe, and of the
+/// new stripe that it goes to.
 fn gathered(
     old: &Layout,
     migration: &Migration,
@@ -99,40 +99,69 @@ fn gathered(
     written: &dyn Fn(u32) -> bool,
 ) -> Traffic {
     let (new, kept) = (&*migration.layout, migration.kept_pages);
-    let is_read = |page| page < kept && old.locate(page).is_some_and(|at| written(at.stripe));
-    let share = |layout: &Layout, sources: usize| {
-        layout.code.cells() as u64 * SHARE_ONE / sources.max(1) as u64
-    };
-    let share_of_page = |layout: &Layout, page| {
-        let stripe = layout.locate(page)?.stripe;
-        let pages = data_cells(layout).filter_map(|(at, _)| layout.address(stripe, at));
-        Some(share(layout, pages.filter(|&page| is_read(page)).count()))
-    };
-    let wanted = (SAMPLE_STEPS / new.code.cells()).clamp(LEAST_SAMPLES as usize, 1024) as u64;
-    let (mut probes, mut hits, mut old_shares, mut new_shares) = (0, 0, 0, 0);
+    let moves = |page| page < kept && old.locate(page).is_some_and(|at| written(at.stripe));
+    let write_share = |sources: usize| share(new.code.cells(), sources);
+    let cells = new.code.cells().max(old.code.cells());
+    let wanted = (SAMPLE_STEPS / cells).clamp(LEAST_SAMPLES as usize, 1024) as u64;
+    let (mut probes, mut hits, mut shares) = (0, 0, Traffic::default());
     while probes < PROBES && hits < wanted {
         let page = spread(probes, kept);
-        let shares = is_read(page).then(|| share_of_page(old, page).zip(share_of_page(new, page)));
-        if let Some((old_share, new_share)) = shares.flatten() {
-            old_shares += old_share;
-            new_shares += new_share;
+        if let Some(place) = moves(page).then(|| new.locate(page)).flatten() {
+            let pages = data_cells(new).filter_map(|(at, _)| new.address(place.stripe, at));
+            shares.written += write_share(pages.filter(|&page| moves(page)).count());
+            shares.read += read_share(old, migration, page);
             hits += 1;
-            ecraid_base::breathe();
         }
         probes += 1;
     }
-    let mut read = kept * hits / u64::from(probes);
+    let mut pages = kept * hits / u64::from(probes);
+    let mut mean = Traffic {
+        read: shares.read / hits.max(1),
+        written: shares.written.checked_div(hits).unwrap_or(write_share(data_cells(new).count())),
+    };
     let probes_each_stripe = u64::from(PROBES) * u64::from(old.stripe_data_pages()) / kept.max(1);
     if hits < LEAST_SAMPLES.into() && probes_each_stripe < 8 {
         // So little is written that the count says more than the probes.
         let most = kept * u64::from(LEAST_SAMPLES) / u64::from(PROBES);
-        read = most.min(written_stripes * u64::from(old.stripe_data_pages()));
+        pages = most.min(written_stripes * u64::from(old.stripe_data_pages()));
+        let any = (0..LEAST_SAMPLES).map(|probe| read_share(old, migration, spread(probe, kept)));
+        mean.read = any.sum::<u64>() / u64::from(LEAST_SAMPLES);
     }
-    let pages = |layout: &Layout, shares: u64| {
-        let mean = shares.checked_div(hits).unwrap_or(share(layout, data_cells(layout).count()));
-        read.saturating_mul(mean) / SHARE_ONE
-    };
-    Traffic { read: pages(old, old_shares), written: pages(new, new_shares) }
+    let scaled = |share: u64| pages.saturating_mul(share) / SHARE_ONE;
+    Traffic { read: scaled(mean.read), written: scaled(mean.written) }
+}
+
+/// What a restripe reads from the old stripe of `page`, for each page that it keeps of it. The
+/// first window to take any reads it whole, to check it; later ones read their own pages again.
+fn read_share(old: &Layout, migration: &Migration, page: u64) -> u64 {
+    let Some(Place { stripe, .. }) = old.locate(page) else { return 0 };
+    let pages = data_cells(old).filter_map(|(at, _)| old.address(stripe, at));
+    let (mut first_window, mut kept, mut in_first) = (u32::MAX, 0, 0);
+    for window in pages.filter_map(|page| window(migration, page)) {
+        if window < first_window {
+            (first_window, in_first) = (window, 0);
+        }
+        in_first += usize::from(window == first_window);
+        kept += 1;
+    }
+    ecraid_base::breathe();
+    share(old.code.cells() + kept - in_first, kept)
+}
+
+/// The cursor at the start of the window that moves `page`, if that is kept. Windows are taken to
+/// be as long as memory and the band allow, though the end of a job's step cuts one short.
+fn window(migration: &Migration, page: u64) -> Option<u32> {
+    let new = &*migration.layout;
+    let stripe = new.locate(page).filter(|_| page < migration.kept_pages)?.stripe;
+    // Steps and stripes are in the same order or in the reverse, so this maps both ways.
+    let step = migration.stripes(stripe..stripe + 1).start;
+    let window_stripes = (UNIT_PAGES as u32 / new.stripe_data_pages()).max(1);
+    Some(step - step % new.band_stripes() % window_stripes)
+}
+
+/// What each of `bearers` bears of `cells`, in units of [`SHARE_ONE`].
+fn share(cells: usize, bearers: usize) -> u64 {
+    cells as u64 * SHARE_ONE / bearers.max(1) as u64
 }
 
 fn in_place(

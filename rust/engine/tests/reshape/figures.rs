@@ -3,13 +3,15 @@
 use crate::model::{code, Array, Geometry, Outcome, Random};
 use ecraid_engine::code::Family::{self, *};
 use ecraid_engine::code::{Code, CodeRequest, Order};
-use ecraid_engine::control::Strategy::{Minimal, Restripe};
+use ecraid_engine::control::Strategy::{self, Minimal, Restripe};
 use ecraid_engine::format::Frame;
 use ecraid_engine::layout::{Layout, Method, Parts};
 use ecraid_engine::reshape::{cost, propose, Goal};
 
 const SMALL: Geometry =
     Geometry { order: Order::Strip, element_pages: 1, slot_pages: 480, bands: 24 };
+/// Bands of many windows, as on members of 512 MiB and more.
+const TALL: Geometry = Geometry { slot_pages: 3840, bands: 3, ..SMALL };
 
 /// What md RAID-6 reads and writes to grow, over its old capacity.
 fn md(before: usize, after: usize) -> f64 {
@@ -20,15 +22,20 @@ fn scode(disks: usize) -> Code {
     Code::build(&CodeRequest { prime: Some(7), ..CodeRequest::new(Scode, disks) }).unwrap()
 }
 
-/// Changes `array` minimally, reports the step and checks the estimate.
 fn measure(array: &mut Array, new: &Code) -> Outcome {
+    measure_with(array, new, Minimal)
+}
+
+/// Changes `array`, reports the step and checks the estimate.
+fn measure_with(array: &mut Array, new: &Code, strategy: Strategy) -> Outcome {
     let step = format!("{:?} to {new:?}", array.layout.code);
-    let outcome = array.change(new, Minimal);
+    let outcome = array.change(new, strategy);
     let (estimate, kept) = (outcome.estimate, outcome.old_pages.min(array.pages()));
     println!(
-        "{step}: {:?}, cost {:.2}, uneven {:.1}% (all data {:.1}%), long writes {}% (fresh {}%)",
+        "{step}: {:?}, cost {:.2} (told {:.2}), uneven {:.1}% (all data {:.1}%), long writes {}% (fresh {}%)",
         outcome.method.unwrap(),
         outcome.ratio(),
+        (estimate.read_pages + estimate.written_pages) as f64 / outcome.old_pages as f64,
         100.0 * array.unevenness(kept),
         100.0 * array.unevenness(array.pages()),
         estimate.sequential_write_percent,
@@ -43,6 +50,15 @@ fn grow(family: Family, before: usize, after: usize) -> (Array, Outcome) {
     let new = array.layout.code.resized(after, None, 1).unwrap();
     let outcome = measure(&mut array, &new);
     (array, outcome)
+}
+
+/// An empty default array, grown in place from 6 disks, one at a time.
+fn grown(geometry: Geometry, disks: usize) -> Array {
+    let mut array = Array::new(code(Family::DEFAULT, 6), geometry);
+    for disks in 7..=disks {
+        assert_eq!(array.resize(disks, Minimal).method, Some(Method::InPlace));
+    }
+    array
 }
 
 #[test]
@@ -90,6 +106,34 @@ fn repeated_growth_stays_cheap_and_a_restripe_restores_long_writes() {
 }
 
 #[test]
+fn a_restripe_reads_old_stripes_whole_and_little_twice() {
+    let steps = [
+        (6, 7, 1, 3.0),
+        (8, 9, 1, 2.7),
+        (16, 17, 1, 2.45),
+        (7, 6, 1, 2.4),
+        (6, 7, 8, 3.1),
+        (6, 7, 16, 3.3),
+    ];
+    for (before, after, element_pages, most) in steps {
+        let geometry = Geometry { element_pages, ..TALL };
+        let mut array = Array::full(code(Family::DEFAULT, before), geometry);
+        let outcome = measure_with(&mut array, &code(Family::DEFAULT, after), Restripe);
+        assert!(outcome.ratio() <= most);
+    }
+}
+
+#[test]
+fn a_restripe_after_minimal_growth_reads_shared_stripes_again() {
+    for (geometry, disks, most) in [(SMALL, 7, 3.05), (TALL, 7, 3.1), (TALL, 10, 3.1)] {
+        let mut array = grown(geometry, disks);
+        array.fill();
+        let outcome = measure_with(&mut array, &code(Family::DEFAULT, disks), Restripe);
+        assert!(outcome.ratio() <= most);
+    }
+}
+
+#[test]
 fn sdm_spreads_the_old_data_within_2_percent() {
     let steps = [
         (Rdp, 6, 7, 2.05),
@@ -99,7 +143,7 @@ fn sdm_spreads_the_old_data_within_2_percent() {
         (Evenodd, 13, 15, 1.5),
         (Hcode, 6, 8, 2.5),
         (Hcode, 12, 14, 1.45),
-        (Hdp, 6, 10, 2.8),
+        (Hdp, 6, 10, 2.85),
         (Hdp, 10, 12, 1.9),
         (Xcode, 5, 7, 3.15),
         (Xcode, 11, 13, 1.8),
@@ -110,6 +154,17 @@ fn sdm_spreads_the_old_data_within_2_percent() {
         let (array, outcome) = grow(family, before, after);
         assert!(outcome.ratio() <= most);
         assert!(array.unevenness(outcome.old_pages) <= 0.02);
+    }
+}
+
+#[test]
+fn a_dear_step_is_taken_in_place_only_if_a_restripe_costs_more() {
+    for (family, before, after) in [(Rdp, 6, 8), (Hcode, 6, 8), (Xcode, 5, 7)] {
+        let (grown, in_place) = grow(family, before, after);
+        let mut array = Array::full(code(family, before), SMALL);
+        let restriped = measure_with(&mut array, &grown.layout.code, Restripe);
+        assert_eq!(in_place.method, Some(Method::InPlace));
+        assert!(in_place.ratio() < restriped.ratio());
     }
 }
 
@@ -178,7 +233,8 @@ fn every_growth_of_a_two_parity_array_costs_less_than_md() {
 
 #[test]
 fn unwritten_space_costs_nothing() {
-    for (family, strategy) in [(BlaumRoth, Minimal), (BlaumRoth, Restripe), (Rdp, Minimal)] {
+    let steps = [(BlaumRoth, Minimal, 0.25), (BlaumRoth, Restripe, 0.31), (Rdp, Minimal, 0.25)];
+    for (family, strategy, most) in steps {
         let mut empty = Array::new(code(family, 6), SMALL);
         let outcome = empty.resize(7, strategy);
         assert_eq!((outcome.ratio(), outcome.estimate.written_pages), (0.0, 0));
@@ -186,8 +242,31 @@ fn unwritten_space_costs_nothing() {
         let mut partly = Array::new(code(family, 6), SMALL);
         partly.write(0..partly.pages() / 10);
         let outcome = partly.resize(7, strategy);
-        assert!(outcome.ratio() < 0.31);
+        assert!(outcome.ratio() < most, "{family}: {}", outcome.ratio());
         outcome.assert_estimate_holds("a tenth written");
+    }
+}
+
+/// Numbers of writes, and the pages of each.
+const SCATTERINGS: [(u64, u64); 3] = [(1, 3000), (12, 500), (150, 1)];
+
+fn scatter(array: &mut Array, writes: u64, pages: u64) {
+    let mut random = Random(writes);
+    for _ in 0..writes {
+        let start = random.word() % (array.pages() - pages);
+        array.write(start..start + pages);
+    }
+}
+
+#[test]
+fn estimates_hold_for_scattered_data_after_minimal_growth() {
+    for (geometry, disks) in [(SMALL, 8), (SMALL, 6), (TALL, 8), (TALL, 9), (TALL, 6)] {
+        for (writes, pages) in SCATTERINGS {
+            let mut array = grown(geometry, 8);
+            scatter(&mut array, writes, pages);
+            let what = format!("{} bands to {disks} after {writes} writes", geometry.bands);
+            array.resize(disks, Restripe).assert_estimate_holds(&what);
+        }
     }
 }
 
@@ -195,12 +274,9 @@ fn unwritten_space_costs_nothing() {
 fn estimates_hold_for_scattered_data() {
     let steps = [(BlaumRoth, 7, Minimal), (BlaumRoth, 7, Restripe), (BlaumRoth, 5, Minimal)];
     for (family, disks, strategy) in steps.into_iter().chain([(Rdp, 7, Minimal)]) {
-        for (writes, pages) in [(1, 3000), (12, 500), (150, 1)] {
-            let (mut array, mut random) = (Array::new(code(family, 6), SMALL), Random(writes));
-            for _ in 0..writes {
-                let start = random.word() % (array.pages() - pages);
-                array.write(start..start + pages);
-            }
+        for (writes, pages) in SCATTERINGS {
+            let mut array = Array::new(code(family, 6), SMALL);
+            scatter(&mut array, writes, pages);
             let what = format!("{family} to {disks} after {writes} writes");
             array.resize(disks, strategy).assert_estimate_holds(&what);
         }
@@ -214,7 +290,7 @@ fn a_huge_array_is_planned_and_priced_like_a_small_one() {
     let parts = Parts::fresh(old, Order::Strip, 8, 3840, 1 << 20, &roles[..6], 0);
     let (old, frame) = (Layout::new(parts.unwrap()).unwrap(), Frame::new(1 << 32, 4096));
     let goal = Goal { code: &new, roles: &roles, size_pages: None, map_key: 1 };
-    for (strategy, ratio) in [(Minimal, 0.68), (Restripe, 2.94)] {
+    for (strategy, ratio) in [(Minimal, 0.68), (Restripe, 3.04)] {
         let proposal = propose(&old, &frame, &goal, strategy).unwrap();
         for stripes in [100, u64::from(old.stripes())] {
             let price = cost(&old, &proposal, stripes).unwrap();

@@ -12,6 +12,10 @@ use ecraid_engine::wire::{Reader, Writer};
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 
+/// The most that the engine puts into one step of a job.
+const STEP_PAGES: u32 = 8192;
+const STEP_STRIPES: u32 = 256;
+
 pub struct Random(pub u64);
 
 impl Random {
@@ -252,29 +256,33 @@ impl Array {
         assert_eq!(reached, self.pages());
     }
 
+    /// The first window to take pages of an old stripe reads all of it, with parity. Later windows
+    /// read only what they take.
     fn gather(&mut self, migration: &Migration, outcome: &mut Outcome) -> Vec<bool> {
-        let new = &*migration.layout;
+        let (old, new) = (self.layout.clone(), &*migration.layout);
         let mut written = vec![false; new.stripes() as usize];
-        // An old stripe is read whole, so that its parity checks what moves.
-        let old = &self.layout;
-        let moved = (0..migration.kept_pages).map(|page| old.locate(page).unwrap().stripe);
-        let read: BTreeSet<u32> = moved.filter(|&stripe| self.written[stripe as usize]).collect();
-        outcome.read_pages += (read.len() * old.code.cells()) as u64 * u64::from(old.element_pages);
-        for stripe in (0..new.stripes()).map(|step| migration.stripes(step..step + 1).start) {
+        let mut first_windows = BTreeMap::new();
+        for step in 0..new.stripes() {
+            let (stripe, window) = (migration.stripes(step..step + 1).start, window(new, step));
             let source = |position| {
                 let page = new.address(stripe, position).filter(|&at| at < migration.kept_pages)?;
-                let old_stripe = self.layout.locate(page).unwrap().stripe;
-                self.written[old_stripe as usize].then(|| self.load(self.spot(page)))
+                let old_stripe = old.locate(page).unwrap().stripe;
+                self.written[old_stripe as usize].then(|| (old_stripe, self.load(self.spot(page))))
             };
-            let sources: Vec<Option<u64>> = (0..new.stripe_data_pages()).map(source).collect();
+            let sources: Vec<_> = (0..new.stripe_data_pages()).map(source).collect();
+            for &(old_stripe, _) in sources.iter().flatten() {
+                let first_window = *first_windows.entry(old_stripe).or_insert(window);
+                outcome.read_pages += u64::from(window != first_window);
+            }
             if sources.iter().any(Option::is_some) {
-                let data: Vec<u64> = sources.iter().map(|word| word.unwrap_or(0)).collect();
-                let pages = encode(new, stripe, &data);
+                let words = sources.iter().map(|source| source.map_or(0, |(_, word)| word));
+                let pages = encode(new, stripe, &words.collect::<Vec<_>>());
                 outcome.written_pages += pages.len() as u64;
                 self.store(pages);
                 written[stripe as usize] = true;
             }
         }
+        outcome.read_pages += first_windows.len() as u64 * u64::from(stripe_pages(&old));
         written
     }
 
@@ -346,6 +354,19 @@ impl Array {
             outcome.written_pages += outputs.len() as u64 + rewritten;
         }
     }
+}
+
+fn stripe_pages(layout: &Layout) -> u32 {
+    layout.code.cells() as u32 * layout.element_pages
+}
+
+/// Where the window that holds `cursor` starts, when an idle array restripes to `new`.
+/// A band is cut into the job's steps, and a step into windows.
+fn window(new: &Layout, cursor: u32) -> u32 {
+    let data_pages = new.stripe_data_pages();
+    let step_stripes = (STEP_PAGES / (data_pages + stripe_pages(new))).clamp(1, STEP_STRIPES);
+    let window_stripes = (UNIT_PAGES as u32 / data_pages).max(1);
+    cursor - cursor % new.band_stripes() % step_stripes % window_stripes
 }
 
 /// Every page of `stripe` with its place, if its data pages are `data`.

@@ -27,6 +27,7 @@ fn cost(mut rig: Rig, added: u8, options: &str) -> f64 {
     println!("{} on {}, {line}: {cost:.3}", rig.code, rig.all.count_ones());
     for (name, bytes) in [("read_bytes", read), ("written_bytes", written)] {
         let error = field(&estimate, name) / bytes - 1.0;
+        println!("  {name}: {:.3}, told {:+.1}%", bytes / old_bytes as f64, 100.0 * error);
         assert!(error.abs() <= 0.1, "{line}: {name} is {bytes}, against {estimate}");
     }
     assert_eq!(field(&estimate, "new_size_bytes"), rig.status().size_bytes as f64);
@@ -65,6 +66,30 @@ fn dry_runs_of_other_changes_come_true() {
     cost(full("crs", 5), 1, "parity 3");
     cost(full("rdp", 6), 1, "code xcode");
     cost(full(DEFAULT_CODE, 6), 0, "remove d1 size 150m");
+}
+
+#[test]
+fn a_restripe_reads_more_twice_where_few_stripes_fit_a_window() {
+    let rig = Rig::new(1, DEFAULT_CODE, "element_size 64k", 6, 128 * MIB).filled();
+    assert!(cost(rig, 1, "strategy restripe") <= 3.3);
+}
+
+/// Old and added capacity share each old stripe, and reach it in different windows.
+#[test]
+fn dry_runs_of_a_restripe_after_minimal_growth_come_true() {
+    let grown = |member_bytes| {
+        let mut rig = Rig::new(1, DEFAULT_CODE, "", 6, member_bytes);
+        for _ in 0..2 {
+            rig.run(&format!("reshape{}", growth(&rig, 1)));
+        }
+        rig
+    };
+    assert!(cost(grown(64 * MIB).filled(), 0, "strategy restripe") <= 3.05);
+
+    let mut rig = grown(128 * MIB);
+    let gap = rig.status().size_bytes / 512 / 151;
+    (0..150).for_each(|number| rig.write(number * gap..number * gap + 2000));
+    cost(rig, 0, "strategy restripe");
 }
 
 #[test]
