@@ -45,7 +45,9 @@ fn rotational_members_are_read_in_whole_strips_unless_told_otherwise() {
         rig.command(&format!("rebuild_reads {setting}"));
         rebuild_reads(rig).iter().sum::<f64>()
     };
-    assert!(total("auto") > 5.9 && total("fewest") < 4.9);
+    let (auto, fewest) = (total("auto"), total("fewest"));
+    println!("{auto:.3} members read in whole strips, {fewest:.3} in the fewest cells");
+    assert!((6.9..7.1).contains(&auto) && fewest < 4.9);
 }
 
 #[test]
