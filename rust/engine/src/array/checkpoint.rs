@@ -129,7 +129,14 @@ impl<H: Host> Array<H> {
 
     async fn save_checkpoint(&self, task: Task<'_, H>, progress: &Checkpoint) -> Outcome {
         let mut desk = self.desk.take(task).await;
+        if self.grown_disks() != 0 {
+            self.change(|_| ());
+        }
         self.record(task, &mut desk).await?;
+        // A reshape, a failed replacement or a crash may leave marks that no member needs.
+        if self.members.with(|members| members.is_whole() && members.is_recorded()) {
+            self.maps.changed.clear();
+        }
         let (view, map_changes) = (self.view(), self.syncs.map_changes.get());
         let mut flushed = false;
         for side in view.sides() {

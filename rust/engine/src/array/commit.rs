@@ -5,7 +5,8 @@ use super::{Array, Outcome};
 use crate::assemble::is_overwritten;
 use crate::bits::{bit, ones, Bits};
 use crate::format::{Absence, End, Header, Roster, Seat, SeatState, Shape};
-use crate::host::{DiskId, DiskMask, Host, IoFailed, IoKind, Level, PageId, PAGE_BYTES};
+use crate::host::{DiskId, DiskMask, Host, IoFailed, IoKind, Level, PageId};
+use crate::host::{PAGE_BYTES, PAGE_SECTORS};
 use crate::list::{self, List, NoMemory};
 use crate::pages::{self, CHUNK_PAGES, HEADERS, SHEETS};
 use crate::sync::Task;
@@ -128,6 +129,7 @@ impl<H: Host> Array<H> {
             let Some(changes) = self.members.until(task.id, pending).await? else { return Ok(()) };
             self.call_roll(task).await;
             self.look_for_tampering(task, desk).await;
+            self.follow_growth();
             self.try_flush(task, desk).await;
             let unchanged = |members: &mut Members| {
                 (members.changes == changes).then(|| snapshot(members, desk))
@@ -151,6 +153,46 @@ impl<H: Host> Array<H> {
                 });
             }
         }
+    }
+
+    /// The members that are larger than when they were last looked at.
+    #[inline(never)]
+    pub(super) fn grown_disks(&self) -> DiskMask {
+        let disks =
+            self.members.with(|members| members.disks_where(|seat| seat.state.is_written()));
+        let grown =
+            self.seated(disks).filter(|(_, device)| self.disk_pages(device.disk) > device.pages);
+        grown.fold(0, |disks, (_, device)| disks | bit(device.disk))
+    }
+
+    fn disk_pages(&self, disk: DiskId) -> u64 {
+        self.host.disk(disk).sectors / PAGE_SECTORS
+    }
+
+    /// Moves the back area of each grown member to its new end. Only the front header leads to the
+    /// old one, so a cut that garbled the front would leave nothing. The back is written first.
+    #[inline(never)]
+    fn follow_growth(&self) {
+        let grown = self.grown_disks();
+        if grown == 0 {
+            return;
+        }
+        for disk in ones(grown).map(|disk| disk as DiskId) {
+            let pages = self.disk_pages(disk);
+            self.members.with(|members| {
+                let device =
+                    members.devices.iter_mut().flatten().find(|device| device.disk == disk);
+                device
+                    .into_iter()
+                    .for_each(|device| (device.pages, device.older_end) = (pages, End::Back));
+            });
+        }
+        let view = self.view();
+        for map in self.maps.stored().into_iter().chain(view.sides().map(|side| &side.written)) {
+            map.set_first_end(End::Back);
+            (0..map.pages()).for_each(|page| map.mark_unsaved(page));
+        }
+        self.stir();
     }
 
     /// Before a failure is recorded, finds the members that went with it. If they are too many,

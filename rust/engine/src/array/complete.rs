@@ -7,6 +7,7 @@ use super::bench::Bench;
 use super::overlay::Overlay;
 use super::replay::Incomplete;
 use super::scan::Scan;
+use super::verify::Verdict;
 use super::{Array, Outcome};
 use crate::bits::{bit, ones};
 use crate::error::Result;
@@ -41,17 +42,14 @@ impl<H: Host> Array<H> {
         let Some(batch) = last.records.first().map(|record| record.trailer.batch) else {
             return Ok(false);
         };
-        // With no parity to check the result, this could spread rot. So it takes a reason to think
-        // that the batch was acknowledged, and a cut is the likelier cause of several gaps.
-        let is_due = match self.margin_without(last.lacking) {
-            None => false,
-            Some(0) => last.lacking.is_power_of_two() || last.may_have_ended,
-            Some(_) => true,
-        };
-        if !is_due {
+        let Some(margin) = self.margin_without(last.lacking) else { return Ok(false) };
+        self.follow_cursor(scan, batch);
+        // With no parity to check the result, this could spread rot, and a cut is a likelier cause
+        // of several gaps than damage is.
+        let is_risky = margin == 0 && !last.lacking.is_power_of_two() && !last.may_have_ended;
+        if is_risky && self.could_spread_rot(scan, last, batch).await? {
             return Ok(false);
         }
-        self.follow_cursor(scan, batch);
         let (roles, disks) = self
             .members
             .with(|members| (members.active_roles(last.lacking), members.access.written_disks));
@@ -70,6 +68,36 @@ impl<H: Host> Array<H> {
             self.overlay = Overlay::default();
         }
         Ok(is_complete)
+    }
+
+    /// Whether, without the last `batch`, a member that the others would be decoded from is wrong
+    /// in one of its planes. The old planes of a migration's window cannot be checked.
+    async fn could_spread_rot(
+        &mut self,
+        scan: &Scan,
+        last: &Incomplete<'_>,
+        batch: u64,
+    ) -> Result<bool> {
+        if last.records.iter().any(|record| record.trailer.cursor != 0) {
+            return Ok(true);
+        }
+        let (roles, disks) = self
+            .members
+            .with(|members| (members.active_roles(last.lacking), members.access.written_disks));
+        let planes = self.planes_of(scan, last.records)?;
+        self.overlay = Overlay::new(list::copied(&scan.pages)?, batch, disks);
+        let (task, mut is_wrong) = (self.as_task(CALLER), false);
+        for &(side, stripe, plane) in planes.iter() {
+            let mut loan = self.borrow(task, stripe).await?;
+            let bench = loan.bench(side, stripe)?;
+            bench.slots.planes = plane..plane + 1;
+            self.begin_planes(bench);
+            let verdict = self.verify(task, bench).await;
+            self.release(bench);
+            is_wrong |= matches!(verdict?, Verdict::Wrong(columns) if columns & !bench.site.columns(roles) != 0);
+        }
+        self.overlay = Overlay::default();
+        Ok(is_wrong)
     }
 
     /// Tells whether the member in `seat` needs no record any more.

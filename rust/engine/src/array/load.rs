@@ -156,7 +156,7 @@ impl<H: Host> Array<H> {
             }
         }
         ensure!(!census.has_unread, Io, "no member can read the array's maps");
-        // The end that a cut has garbled is repaired before the one that it has left.
+        // The end that a cut has garbled, or that growth has moved, is written before the other.
         let [front, back] = valid;
         map.set_first_end(if back < front { End::Back } else { End::Front });
         Ok(census)
@@ -188,7 +188,7 @@ impl<H: Host> Array<H> {
             copies.version = copies.version.max(version);
             copies.may_be_unwritten |= Seal::is_plausible(&sector);
             let [front, back] = &mut copies.valid;
-            *(if end == End::Front { front } else { back }) += u8::from(version > 0);
+            *(if end == End::Front { front } else { back }) += u8::from(version > 0 && !has_moved);
         }
     }
 

@@ -5,7 +5,7 @@ use super::intent::Intent;
 use super::lane::Lane;
 use super::load::Loaded;
 use super::members::{self, Access, Device, Hints, Members};
-use super::replay::Dropped;
+use super::replay::Repairs;
 use super::view::{self, Reserve, View};
 use super::{checkpoint, gate, jobs, journal, maps, overlay, stream, trim, Array, MAX_LANES};
 use crate::assemble::{self, Survey};
@@ -146,9 +146,9 @@ impl<H: Host> Array<H> {
             false => self.load_maps(task, force).await?,
         };
         self.judge_members(force)?;
-        let mut dropped = Dropped::default();
+        let mut repairs = Repairs::default();
         if crashed {
-            dropped = self.find_work(force, loaded.lacks_checkpoint, reinstated).await?;
+            repairs = self.find_work(force, loaded.lacks_checkpoint, reinstated).await?;
         }
         self.announce_reinstated(reinstated);
         self.judge_parity(crashed, force)?;
@@ -161,7 +161,7 @@ impl<H: Host> Array<H> {
         }
         if crashed {
             let overlay = core::mem::take(&mut self.overlay);
-            self.recover(self.as_task(CALLER), &overlay, &dropped).await?;
+            self.recover(self.as_task(CALLER), &overlay, &repairs).await?;
         }
         let (task, log_key) = (self.as_task(CALLER), self.host.random());
         self.members.with(|members| {
@@ -288,13 +288,14 @@ impl<H: Host> Array<H> {
         &self,
         task: Task<'_, H>,
         overlay: &overlay::Overlay,
-        dropped: &Dropped,
+        repairs: &Repairs,
     ) -> Result<()> {
         self.change(|_| ());
         self.record(task, &mut *self.desk.take(task).await).await?;
         self.replay(task, overlay).await?;
-        self.resync_dropped(task, dropped).await?;
+        self.resync_dropped(task, repairs).await?;
         self.checkpoint(task).await?;
+        self.heal_logs(task, repairs).await;
         let kib = overlay.pages().len() * 4;
         self.host.log(
             Level::Notice,

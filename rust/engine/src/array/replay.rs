@@ -17,15 +17,20 @@ use super::{Array, Outcome};
 use crate::bits::bit;
 use crate::ensure;
 use crate::error::Result;
-use crate::host::{Host, IoFailed, IoKind, CALLER};
+use crate::host::{DiskId, Host, IoFailed, IoKind, CALLER};
 use crate::list::{self, List};
 use crate::pages::{CHUNK_PAGES, SHEETS, ZERO};
 use crate::plan::Basis;
 use crate::sync::Task;
 
-/// The planes that a dropped batch may have begun to write.
+/// What is left to do after the replay.
 #[derive(Default)]
-pub struct Dropped(List<Plane>);
+pub struct Repairs {
+    /// The planes that a dropped batch may have begun to write.
+    dropped: List<Plane>,
+    /// The pages of the logs that cannot be read.
+    bad_pages: List<(DiskId, u32)>,
+}
 
 /// The last batch, when members lack it.
 pub struct Incomplete<'a> {
@@ -43,14 +48,14 @@ impl<H: Host> Array<H> {
         force: bool,
         lacks_tail: bool,
         reinstated: u64,
-    ) -> Result<Dropped> {
+    ) -> Result<Repairs> {
         let tail = self.progress.with(|progress| progress.log_tail);
         let mut scan = self.scan_logs(self.as_task(CALLER), tail).await?;
         let next_batch = scan.records.last().map_or(tail, |last| last.trailer.batch + 1);
         self.progress.with(|progress| progress.log_tail = next_batch);
         if lacks_tail {
             self.doubt_stripes("the log is not replayed")?;
-            return Ok(Dropped::default());
+            return Ok(Repairs { dropped: List::new(), bad_pages: scan.bad_pages });
         }
         if reinstated != 0 && !scan.records.is_empty() {
             // They were taken back because nothing had changed.
@@ -63,17 +68,23 @@ impl<H: Host> Array<H> {
             self.doubt_everything("members that missed the last writes are in use")?;
         }
         self.judge_earlier_batches(&scan, tail, force)?;
-        let (mut end, mut dropped) = (next_batch, Dropped::default());
+        let (mut end, mut dropped) = (next_batch, List::new());
         if let Some(last) = self.incomplete_batch(self.as_task(CALLER), &scan).await {
             let is_completed = self.complete_batch(&scan, &last).await?;
             if is_completed && self.read_only {
                 self.follow_cursor(&scan, end);
-                return Ok(dropped);
+                return Ok(Repairs::default());
             }
             if is_completed {
                 scan = self.scan_logs(self.as_task(CALLER), tail).await?;
                 // A member may have begun to fail between the two readings.
                 self.judge_earlier_batches(&scan, tail, force)?;
+                // The batch can do without a member whose log does not even keep a new record.
+                let lacking = scan.batches().next_back().map_or(0, |last| self.lacking_seats(last));
+                if self.can_spare(lacking) {
+                    let disks = self.members.with(|members| members.disks_of(lacking));
+                    self.evict(disks, "has a damaged log");
+                }
             }
         }
         if let Some(last) = self.incomplete_batch(self.as_task(CALLER), &scan).await {
@@ -86,7 +97,7 @@ impl<H: Host> Array<H> {
         self.follow_cursor(&scan, end);
         let disks = self.members.with(|members| members.access.written_disks);
         self.overlay = Overlay::new(scan.pages, end, disks);
-        Ok(dropped)
+        Ok(Repairs { dropped, bad_pages: scan.bad_pages })
     }
 
     /// Moves the reshape's cursor to where the batches before `end` leave it.
@@ -173,22 +184,22 @@ impl<H: Host> Array<H> {
         task: Task<'_, H>,
         scan: &Scan,
         last: &Incomplete<'_>,
-    ) -> Result<Dropped> {
+    ) -> Result<List<Plane>> {
         if !last.may_have_ended {
-            return Ok(Dropped::default());
+            return Ok(List::new());
         }
         let why = "the last writes before the crash cannot be recovered from the log";
         let known = last.records.iter().fold(0, |seats, record| seats | bit(record.seat));
         let moves_data = last.records.iter().any(|record| record.trailer.cursor != 0);
         if moves_data || !self.can_spare(last.lacking & !known) {
             self.doubt_stripes(why)?;
-            return Ok(Dropped::default());
+            return Ok(List::new());
         }
         let planes = self.planes_of(scan, last.records)?;
         for &(side, stripe, _) in planes.iter() {
             self.record_doubt(self.borrow(task, stripe).await?.bench(side, stripe)?, why)?;
         }
-        Ok(Dropped(planes))
+        Ok(planes)
     }
 
     /// The planes with data that `records`, of one batch, may change.
@@ -229,8 +240,8 @@ impl<H: Host> Array<H> {
     }
 
     /// Makes the parity of the dropped planes agree with whatever their data is.
-    pub(super) async fn resync_dropped(&self, task: Task<'_, H>, dropped: &Dropped) -> Outcome {
-        for &(side, stripe, plane) in dropped.0.iter() {
+    pub(super) async fn resync_dropped(&self, task: Task<'_, H>, repairs: &Repairs) -> Outcome {
+        for &(side, stripe, plane) in repairs.dropped.iter() {
             let mut loan = self.borrow(task, stripe).await?;
             let bench = loan.bench(side, stripe)?;
             bench.slots.planes = plane..plane + 1;
@@ -245,6 +256,18 @@ impl<H: Host> Array<H> {
             self.release(bench);
         }
         Ok(())
+    }
+
+    /// Overwrites the unreadable pages of the logs, which must be empty. Left as they are, they
+    /// would spoil later records, and after each crash might seem to hide one.
+    pub(super) async fn heal_logs(&self, task: Task<'_, H>, repairs: &Repairs) {
+        for pages in repairs.bad_pages.chunks(CHUNK_PAGES) {
+            let in_use = self.members.with(|members| members.access.written_disks);
+            for &(disk, page) in pages.iter().filter(|(disk, _)| in_use & bit(*disk) != 0) {
+                task.start(disk, IoKind::WriteDurable, self.log_page(page), &[ZERO]);
+            }
+            self.evict(task.failures().await, "failed a write");
+        }
     }
 
     /// Writes the overlay in place, and evicts members that cannot do their part.

@@ -38,6 +38,8 @@ pub struct Scan {
     /// Seats whose log has pages that cannot be read, and more of them than one cut explains.
     pub unreadable: u64,
     pub ruined: u64,
+    /// Those pages.
+    pub bad_pages: List<(DiskId, u32)>,
     zeroed_pages: u64,
 }
 
@@ -89,11 +91,11 @@ impl<H: Host> Array<H> {
         let found =
             self.members.with(|members| Some((members.find(disk)?.0, members.roster.log_key)));
         let Some((seat, log_key)) = found else { return Ok(()) };
-        let (mut sheet, mut unreadable_pages) = (list::filled(PAGE_BYTES, 0)?, 0);
+        let (mut sheet, known_pages) = (list::filled(PAGE_BYTES, 0)?, scan.bad_pages.len());
         for first in (0..self.frame.log_pages).step_by(CHUNK_PAGES) {
             let sheets = pages::first(&SHEETS, (self.frame.log_pages - first) as usize);
-            unreadable_pages +=
-                self.read_what_can_be(task, disk, self.log_page(first), sheets).await;
+            let unread = self.read_what_can_be(task, disk, self.log_page(first), sheets).await;
+            ones(unread).try_for_each(|index| scan.bad_pages.push((disk, first + index as u32)))?;
             for (log_page, &page) in (first..).zip(sheets) {
                 let mut mark = [0; 8];
                 self.host.load(page, 0, &mut mark);
@@ -111,27 +113,28 @@ impl<H: Host> Array<H> {
                 }
             }
         }
+        let unreadable_pages = scan.bad_pages.len() - known_pages;
         scan.unreadable |= if unreadable_pages > 0 { bit(seat) } else { 0 };
         scan.ruined |= if unreadable_pages > self.frame.record_pages() + 1 { bit(seat) } else { 0 };
         Ok(())
     }
 
-    /// Pages that cannot be read become zeroes. Gives their number.
+    /// Of up to 64 `pages`, those that cannot be read become zeroes. Gives them, one bit each.
     async fn read_what_can_be(
         &self,
         task: Task<'_, H>,
         disk: DiskId,
         at: u64,
         pages: &[PageId],
-    ) -> usize {
+    ) -> u64 {
         if task.read(disk, at, pages).await {
             return 0;
         }
         let mut failures = 0;
-        for (at, page) in (at..).zip(pages) {
-            if !task.read(disk, at, core::slice::from_ref(page)).await {
+        for (index, page) in pages.iter().enumerate() {
+            if !task.read(disk, at + index as u64, core::slice::from_ref(page)).await {
                 self.host.xor(&[*page, 0]);
-                failures += 1;
+                failures |= bit(index);
             }
         }
         failures

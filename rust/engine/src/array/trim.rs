@@ -5,7 +5,7 @@
 
 use super::view::Side;
 use super::{Array, Outcome};
-use crate::bits::ones;
+use crate::bits::{bit, ones};
 use crate::host::{DiskId, Host, Io, IoKind, Queue, Request, Ticket, PAGE_SECTORS};
 use crate::list::{List, NoMemory};
 use crate::sync::{Monitor, Task};
@@ -51,14 +51,19 @@ impl<H: Host> Array<H> {
             let mut next = Some(self.trims.until(task.id, |trims| trims.queue.pop()).await);
             // The requests are in flight, so the layout stays.
             let side = self.view().current.clone();
+            // The stretches whose space stays allocated, one bit each.
+            let mut kept = 0;
             while let Some(mut request) = next {
+                let first = stretches.len();
                 measure(&side, &mut request, &mut stretches);
+                if request.no_unmap() {
+                    (first..stretches.len()).for_each(|index| kept |= bit(index));
+                }
                 let _ = requests.push_within_capacity(request);
                 let has_room = requests.len() < BATCH && stretches.len() < BATCH;
                 next = self.trims.with(|trims| has_room.then(|| trims.queue.pop())?);
             }
-            let unmaps = !requests.iter().any(Request::no_unmap);
-            let trimmed = self.trim(task, &side, &stretches, unmaps).await;
+            let trimmed = self.trim(task, &side, &stretches, kept).await;
             self.trims.update(&self.host, |trims| trims.stripes = 0..0);
             stretches.truncate(0);
             while let Some(request) = requests.pop() {
@@ -78,7 +83,7 @@ impl<H: Host> Array<H> {
         task: Task<'_, H>,
         side: &Side,
         stretches: &[Range<u32>],
-        unmaps: bool,
+        kept: u64,
     ) -> Outcome {
         let Some(hull) =
             stretches.iter().cloned().reduce(|a, b| a.start.min(b.start)..a.end.max(b.end))
@@ -96,7 +101,9 @@ impl<H: Host> Array<H> {
             self.forget_marks(task, side, stripes.clone()).await?;
         }
         let disks = self.members.with(|members| members.access.written_disks);
-        for stripes in stretches.iter().filter(|_| unmaps) {
+        for (_, stripes) in
+            stretches.iter().enumerate().filter(|&(index, _)| kept & bit(index) == 0)
+        {
             let sector =
                 (self.frame.data_page() + side.layout.first_row(stripes.start)) * PAGE_SECTORS;
             let sectors = stripes.len() as u32 * side.layout.strip_pages() * PAGE_SECTORS as u32;

@@ -166,6 +166,9 @@ impl<H: Host> Array<H> {
                 }
             }
         }
+        if depth == Depth::Recompute && is_repaired {
+            self.clear_unreached(task, bench).await?;
+        }
         // A stripe counts once, however many of its planes are wrong.
         Ok(ScrubTally {
             mismatches: is_wrong.into(),
@@ -206,6 +209,32 @@ impl<H: Host> Array<H> {
         self.store(task, bench, false).await?;
         self.close_holes(bench, |_, _| true);
         self.forget_recovered(bench).map(|()| true)
+    }
+
+    /// Growth counts on zeroes in the data pages that no address reaches. Damage that was sealed
+    /// in there can be put right by no user's write.
+    async fn clear_unreached(&self, task: Task<'_, H>, bench: &mut Bench) -> Outcome {
+        let (layout, stripe) = (&bench.side.layout, bench.site.stripe);
+        let unreached =
+            (0..layout.stripe_data_pages()).filter(|&at| layout.address(stripe, at).is_none());
+        unreached.for_each(|position| bench.touched.insert(position as usize));
+        let mut is_clear = true;
+        bench.rewind();
+        while is_clear && bench.select_touched(bench.slots.planes.end) {
+            if !bench.wanted.is_empty() && self.fetch_sound(task, bench, Goal::Read).await.is_ok() {
+                let mut pages = bench.wanted.iter().flat_map(|cell| bench.slots.of(cell));
+                is_clear = pages.all(|&page| self.host.is_zero(page));
+            }
+        }
+        if is_clear {
+            return Ok(());
+        }
+        bench.whole.copy_from(&bench.touched);
+        let clear = |bench: &mut Bench| {
+            let pages = bench.touched.iter().filter_map(|at| bench.page_at(at as u32, true));
+            pages.for_each(|page| self.host.xor(&[page, 0]));
+        };
+        self.write_touched(task, bench, false, clear).await
     }
 
     fn seats_of(&self, bench: &Bench, columns: u64) -> u64 {
