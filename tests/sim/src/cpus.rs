@@ -242,7 +242,7 @@ fn cut(rest: &mut Piece, sectors: u32, ticket: Ticket) -> Piece {
     let data = rest.data.drain(..rest.data.len().min(sectors as usize)).collect();
     rest.extent.sector += u64::from(sectors);
     rest.extent.sectors -= sectors;
-    Piece { request: rest.request, extent, ticket, data }
+    Piece { request: rest.request, extent, ticket, data, no_unmap: rest.no_unmap }
 }
 
 fn preempt() {

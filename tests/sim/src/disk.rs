@@ -31,6 +31,7 @@ pub struct Faults {
 pub struct Traffic {
     pub read_sectors: u64,
     pub written_sectors: u64,
+    pub discarded_sectors: u64,
 }
 
 /// A write that has ended and may still be lost.
@@ -55,6 +56,8 @@ pub struct Disk {
     /// The contents that each page has had since its stable one, and the I/O that gave them.
     cache: BTreeMap<u64, Vec<(u64, Page)>>,
     unflushed: Vec<Unflushed>,
+    /// For each page, the sectors that fail reads until they are written, a bit each.
+    torn: BTreeMap<u64, u8>,
 }
 
 impl Disk {
@@ -71,6 +74,7 @@ impl Disk {
             stable: NumberMap::default(),
             cache: BTreeMap::new(),
             unflushed: Vec::new(),
+            torn: BTreeMap::new(),
         }
     }
 
@@ -79,6 +83,10 @@ impl Disk {
         if let Some(&(_, content)) = self.cache.get(&page).and_then(|versions| versions.last()) {
             return content;
         }
+        self.peek_stable(page)
+    }
+
+    pub(crate) fn peek_stable(&self, page: u64) -> Page {
         match self.stable.get(&(page / CHUNK_PAGES)) {
             Some(chunk) => chunk[(page % CHUNK_PAGES) as usize],
             None => garbage(self.noise.wrapping_add(page)),
@@ -89,6 +97,27 @@ impl Disk {
     pub fn poke(&mut self, page: u64, content: Page) {
         self.cache.remove(&page);
         *self.stable_mut(page) = content;
+    }
+
+    /// Makes `sectors` of `page` fail reads until each is written. The end of other faults does not.
+    pub fn tear(&mut self, page: u64, sectors: Range<usize>) {
+        *self.torn.entry(page).or_default() |= ((1u16 << sectors.end) - (1 << sectors.start)) as u8;
+    }
+
+    /// Takes over what `original`, of which this is an earlier copy, holds from page `first` on.
+    pub fn copy_rest(&mut self, original: &Self, first: u64) {
+        let stable = original.stable.keys().map(|chunk| chunk * CHUNK_PAGES);
+        let pages = stable.flat_map(|start| start..start + CHUNK_PAGES);
+        for page in pages.chain(original.cache.keys().copied()).filter(|&page| page >= first) {
+            self.poke(page, original.peek(page));
+        }
+    }
+
+    /// Any page, but mostly one near those that were written, which on a large disk are few.
+    pub(crate) fn pick_page(&self, random: &mut Random) -> u64 {
+        let chunk = self.stable.keys().nth(random.index(self.stable.len() * 9 / 8));
+        let near = chunk.map(|chunk| chunk * CHUNK_PAGES + random.below(CHUNK_PAGES));
+        near.filter(|&page| page < self.pages).unwrap_or_else(|| random.below(self.pages))
     }
 
     /// Fails all I/O from now on, and loses power.
@@ -123,7 +152,8 @@ impl Disk {
     }
 
     pub(crate) fn is_readable(&self, pages: Range<u64>) -> bool {
-        self.faults.bad_pages.range(pages).next().is_none()
+        self.faults.bad_pages.range(pages.clone()).next().is_none()
+            && self.torn.range(pages).all(|(_, &sectors)| sectors == 0)
     }
 
     /// Puts the first `sectors` of `content` in the cache.
@@ -133,6 +163,7 @@ impl Disk {
         } else if self.faults.bad_pages.get(&page) == Some(&true) {
             self.faults.bad_pages.remove(&page);
         }
+        self.torn.entry(page).and_modify(|torn| *torn &= (u16::MAX << sectors) as u8);
         self.cache.entry(page).or_default().push((io, content));
     }
 

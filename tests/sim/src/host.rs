@@ -17,6 +17,7 @@ pub struct Piece {
     pub(crate) extent: Extent,
     pub(crate) ticket: Ticket,
     pub(crate) data: Vec<Tag>,
+    pub(crate) no_unmap: bool,
 }
 
 impl Request for Piece {
@@ -30,6 +31,10 @@ impl Request for Piece {
 
     fn set_ticket(&mut self, ticket: Ticket) {
         self.ticket = ticket;
+    }
+
+    fn no_unmap(&self) -> bool {
+        self.no_unmap
     }
 }
 

@@ -3,16 +3,20 @@
 //! [`Machine`] is the computer, for directed tests. [`simulate`] puts one through a random life.
 #![forbid(unsafe_code)]
 
+pub mod atlas;
 pub mod content;
 mod cpus;
+mod cut;
 pub mod disk;
 mod host;
 mod machine;
 mod model;
 mod random;
 mod run;
+mod tags;
 mod world;
 
+pub use cut::{Exposed, Harm};
 pub use host::SimHost;
 pub use machine::{table_line, Ended, Machine};
 pub use random::Random;

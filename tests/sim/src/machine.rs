@@ -5,7 +5,7 @@ use crate::cpus::{Answer, Cpus};
 use crate::disk::Disk;
 use crate::host::{Piece, SimHost};
 use crate::world::{Volatile, World};
-use ecraid_engine::array::Array;
+use ecraid_engine::array::{Array, Route};
 use ecraid_engine::bits::bit;
 use ecraid_engine::control::{Message, Setup, Status, TableLine};
 use ecraid_engine::error::Result;
@@ -150,6 +150,31 @@ impl Machine {
         });
     }
 
+    /// Begins to stop the jobs, as before sleep.
+    pub fn begin_freeze(&mut self) {
+        self.world().trace(1, format_args!("freeze"));
+        let array = self.array();
+        self.begin_call(async move {
+            array.freeze().await;
+            Ok(Answer::Text(String::new()))
+        });
+    }
+
+    pub fn freeze(&mut self) {
+        self.begin_freeze();
+        self.await_answer().expect("freeze");
+    }
+
+    pub fn thaw(&mut self) {
+        self.world().trace(1, format_args!("thaw"));
+        let array = self.array();
+        self.begin_call(async move {
+            array.thaw().await;
+            Ok(Answer::Text(String::new()))
+        });
+        self.await_answer().expect("thaw");
+    }
+
     /// How the last open, command or close ended, once.
     pub fn take_answer(&mut self) -> Option<Result<String>> {
         self.answer.take()
@@ -192,15 +217,34 @@ impl Machine {
     }
 
     /// Starts a request, and gives its number. Only a write has `data`.
-    pub fn issue(&mut self, extent: Extent, mut data: Vec<Tag>) -> u64 {
+    pub fn issue(&mut self, extent: Extent, data: Vec<Tag>) -> u64 {
+        self.offer(extent, data, false)
+    }
+
+    /// Starts a write of zeroes that must leave the members' space allocated.
+    pub fn issue_no_unmap(&mut self, extent: Extent) -> u64 {
+        self.offer(extent, Vec::new(), true)
+    }
+
+    /// Whether a read would go straight to a member.
+    pub fn is_direct(&self, extent: Extent) -> bool {
+        let Route::Direct { pass, .. } = self.array().admit(extent) else { return false };
+        self.array().direct_done(pass);
+        true
+    }
+
+    fn offer(&mut self, extent: Extent, mut data: Vec<Tag>, no_unmap: bool) -> u64 {
         let number = self.next_request;
         self.next_request += 1;
         self.world().trace(1, format_args!("request {number}: {extent:?}"));
         if extent.kind == RequestKind::Read {
             data = vec![UNFILLED; extent.sectors as usize];
         }
+        if matches!(extent.kind, RequestKind::Discard | RequestKind::WriteZeroes) && !no_unmap {
+            self.world().volatile.unmapping.push(number);
+        }
         let ticket = Ticket::default();
-        self.cpus.offer(Piece { request: number, extent, ticket, data: data.clone() });
+        self.cpus.offer(Piece { request: number, extent, ticket, data: data.clone(), no_unmap });
         let request = Ended { number, extent, data, failed: false };
         self.requests.insert(number, (request, extent.sectors));
         number
@@ -234,6 +278,13 @@ impl Machine {
             assert_eq!(blocked, None, "a job is blocked");
             job.is_some_and(|job| job.is_none())
         });
+    }
+
+    /// Lets `delay_ms` go by, and the work end that is then under way.
+    pub fn wait(&mut self, delay_ms: u64) {
+        let end_ms = self.world().now_ms + delay_ms;
+        while self.world().now_ms < end_ms && self.step() {}
+        self.run_until("work", |machine| machine.is_idle());
     }
 
     /// Does one bit of work, or waits for a timer. False if there is neither.
@@ -314,6 +365,7 @@ impl Machine {
             *left_sectors -= piece.extent.sectors;
             if *left_sectors == 0 {
                 let (request, _) = self.requests.remove(&piece.request).expect("a request");
+                self.world().volatile.unmapping.retain(|&number| number != request.number);
                 let how = if request.failed { "fails" } else { "ends" };
                 self.world().trace(1, format_args!("request {} {how}", request.number));
                 self.ended.push(request);

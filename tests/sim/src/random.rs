@@ -49,6 +49,13 @@ impl Random {
         items[self.index(items.len())]
     }
 
+    /// The numbers below `count`, in any order.
+    pub fn shuffled(&mut self, count: usize) -> Vec<usize> {
+        let mut numbers: Vec<_> = (0..count).collect();
+        (1..count).for_each(|last| numbers.swap(last, self.index(last + 1)));
+        numbers
+    }
+
     /// The position of one of the ones in `mask`.
     pub fn pick_bit(&mut self, mask: u64) -> Option<u8> {
         let skipped = self.index(mask.count_ones() as usize);

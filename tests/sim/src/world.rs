@@ -52,6 +52,8 @@ pub(crate) struct TaskState {
 /// What a crash destroys.
 pub(crate) struct Volatile {
     pub pages: Vec<Page>,
+    /// For each page, whether a read into it is under way.
+    pub is_filling: Vec<bool>,
     pub tasks: [TaskState; TASKS],
     pub awake: Vec<TaskId>,
     pub flights: Vec<Flight>,
@@ -60,12 +62,15 @@ pub(crate) struct Volatile {
     pub open_disks: DiskMask,
     pub read_only: bool,
     pub has_event: bool,
+    /// The users' requests in flight that may free space on the members.
+    pub unmapping: Vec<u64>,
 }
 
 impl Default for Volatile {
     fn default() -> Self {
         Self {
             pages: Vec::new(),
+            is_filling: Vec::new(),
             tasks: [TaskState::default(); TASKS],
             awake: Vec::new(),
             flights: Vec::new(),
@@ -73,6 +78,7 @@ impl Default for Volatile {
             open_disks: 0,
             read_only: false,
             has_event: false,
+            unmapping: Vec::new(),
         }
     }
 }
@@ -89,12 +95,14 @@ pub struct World {
     pub verbosity: u8,
     /// A hash of all member I/O so far.
     pub fingerprint: u64,
+    /// While it is set, the pages of each write to a member are added.
+    pub history: Option<Vec<(DiskId, Range<u64>)>>,
     next_io: u64,
     pub(crate) volatile: Volatile,
 }
 
 impl Flight {
-    fn pages(&self) -> Range<u64> {
+    pub fn pages(&self) -> Range<u64> {
         self.sectors.start / PAGE_SECTORS..self.sectors.end.div_ceil(PAGE_SECTORS)
     }
 }
@@ -110,6 +118,7 @@ impl World {
             sabotage: None,
             verbosity: 0,
             fingerprint: 0,
+            history: None,
             next_io: 0,
             volatile: Volatile::default(),
         }
@@ -172,6 +181,8 @@ impl World {
     pub(crate) fn launch(&mut self, id: DiskId, kind: IoKind, sectors: Range<u64>, owner: Owner) {
         assert!(self.volatile.open_disks & bit(id) != 0, "{kind:?} on d{id}, which is closed");
         assert!(kind == IoKind::Read || !self.volatile.read_only, "{kind:?} while read-only");
+        let may_unmap = !self.volatile.unmapping.is_empty();
+        assert!(kind != IoKind::Discard || may_unmap, "d{id} is unmapped unasked");
         let disk = self.disk(id);
         let block_sectors = u64::from(disk.logical_block_bytes / 512);
         assert!(
@@ -185,7 +196,8 @@ impl World {
             IoKind::Write | IoKind::WriteDurable => {
                 disk.traffic.written_sectors += sectors.end - sectors.start;
             }
-            IoKind::Flush | IoKind::Discard => {}
+            IoKind::Discard => disk.traffic.discarded_sectors += sectors.end - sectors.start,
+            IoKind::Flush => {}
         }
         if let Some(left) = disk.faults.reads_left.as_mut().filter(|_| kind == IoKind::Read) {
             disk.faults.pulled |= *left == 0;
@@ -196,8 +208,24 @@ impl World {
         self.fingerprint = facts.into_iter().fold(self.fingerprint, |hash, fact| mix(hash ^ fact));
         let flight = Flight { number: self.next_io, disk: id, kind, sectors, owner, outcome };
         self.trace(2, format_args!("  {flight} begins"));
+        self.lend_memory(&flight, true);
+        if matches!(kind, IoKind::Write | IoKind::WriteDurable) {
+            self.history.iter_mut().for_each(|history| history.push((id, flight.pages())));
+        }
         self.volatile.flights.push(flight);
         self.next_io += 1;
+    }
+
+    /// A disk with protection information checks the memory of a request, so no other I/O may use
+    /// a page while it is read into.
+    fn lend_memory(&mut self, flight: &Flight, begins: bool) {
+        let Owner::Task(_, pages) = &flight.owner else { return };
+        let is_filling = &mut self.volatile.is_filling;
+        is_filling.resize(self.volatile.pages.len(), false);
+        for &page in pages {
+            assert!(!begins || !is_filling[page as usize], "{flight} shares memory with a read");
+            is_filling[page as usize] = begins && flight.kind == IoKind::Read;
+        }
     }
 
     /// Moves the I/O at `index` on by one stage. Gives a direct read that has ended.
@@ -209,6 +237,7 @@ impl World {
             return None;
         };
         self.trace(2, format_args!("  {flight} {}", if succeeded { "ends" } else { "fails" }));
+        self.lend_memory(&flight, false);
         if succeeded {
             self.keep_promise(&flight);
         }

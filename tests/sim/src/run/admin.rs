@@ -1,7 +1,7 @@
 //! The administrator's commands.
 
 use super::faults::{members, resyncs};
-use super::{Run, DISKS};
+use super::{codes, Run, DISKS};
 use ecraid_engine::bits::{bit, ones};
 use ecraid_engine::code::Family;
 use ecraid_engine::control::{Health, MemberState, Status};
@@ -135,17 +135,7 @@ impl Run {
         disk
     }
 
-    pub(super) fn code_options(&mut self, family: Family) -> String {
-        match family {
-            Family::Crs | Family::Rbec if !self.random.one_in(4) => {
-                format!("parity {}", self.random.within(1..5))
-            }
-            _ if self.random.one_in(4) => format!("prime {}", self.random.pick(&[5, 7, 11])),
-            _ => String::new(),
-        }
-    }
-
-    fn reshape(&mut self) -> Option<String> {
+    pub(super) fn reshape(&mut self) -> Option<String> {
         self.drain();
         self.machine.run_until("work", |machine| machine.is_idle());
         self.take_stock();
@@ -186,8 +176,11 @@ impl Run {
         }
         if self.random.one_in(3) {
             let other = self.random.pick(&Family::BUILT_IN);
-            let family = self.random.pick(&[status.family, other]);
-            line += &format!(" code {} {}", family.name(), self.code_options(family));
+            let family =
+                self.random.pick(&[status.family, status.family, other, other, Family::Custom]);
+            let options =
+                codes::options(&mut self.random, family, (kept | added).count_ones() as usize);
+            line += &format!(" code {} {options}", family.name());
         }
         let mut sectors = status.size_bytes / 512;
         if removes > 0 || self.random.one_in(5) {

@@ -30,21 +30,19 @@ impl Run {
         self.drain();
         self.mend_all();
         self.check_lost_ranges();
+        self.settle_doubt();
         let tally = self.scrub("scrub");
         assert_eq!(tally, ScrubTally::default(), "parity is wrong");
-        if self.random.one_in(2) {
-            self.corrupt_and_repair();
-        }
-        self.cover(RequestKind::Read, 0..self.users.limit, &[]);
+        self.read_all(&[]);
         self.count("audits");
     }
 
-    fn order(&mut self, line: &str) -> String {
+    pub(super) fn order(&mut self, line: &str) -> String {
         self.progress = None;
         self.machine.command(line).unwrap_or_else(|error| panic!("{line} fails: {error}"))
     }
 
-    fn mend_all(&mut self) {
+    pub(super) fn mend_all(&mut self) {
         let pulled = self.pulled();
         (0..DISKS).filter(|&disk| pulled & bit(disk) == 0).for_each(|disk| self.restore(disk));
         // These commit, which shows the array the disks that are gone.
@@ -71,18 +69,22 @@ impl Run {
 
     /// Only the listed ranges fail, and overwriting heals them.
     fn check_lost_ranges(&mut self) {
-        let lost = self.machine.status().lost_sectors.to_vec();
-        self.ledger.may_have_lost_data = false;
-        if lost.is_empty() {
+        if !std::mem::take(&mut self.ledger.may_have_lost_data) {
             return;
         }
-        self.cover(RequestKind::Read, 0..self.users.limit, &lost);
+        // This brings back what was only unreadable.
+        self.scrub("scrub repair");
+        let lost = self.machine.status().lost_sectors.to_vec();
+        self.read_all(&lost);
         for range in &lost {
             let (kind, sectors) = (RequestKind::Read, self.block_bytes / 512);
             self.machine
                 .issue(Extent { kind, sector: range.start, sectors, durable: false }, vec![]);
             self.machine.run_until("a read", |machine| machine.requests_in_flight() == 0);
             assert!(self.machine.take_ended()[0].failed, "lost sectors {range:?} can be read");
+        }
+        // Each write may also bring back other ranges, whose holes it lets be decoded.
+        for range in &lost {
             let kind = self.random.pick(&[RequestKind::Write, RequestKind::WriteZeroes]);
             self.cover(kind, range.clone(), &[]);
             self.count("lost ranges healed");
@@ -90,36 +92,21 @@ impl Run {
         assert_eq!(*self.machine.status().lost_sectors, [], "overwriting heals no lost range");
     }
 
-    fn scrub(&mut self, line: &str) -> ScrubTally {
+    /// The model has checked every read, so doubt is only a caution, which must be possible to end.
+    fn settle_doubt(&mut self) {
+        if !self.machine.status().doubtful_sectors.is_empty() {
+            assert_eq!(self.scrub("scrub").mismatches, 0, "parity is wrong");
+            self.scrub("scrub repair recompute_parity");
+            assert_eq!(*self.machine.status().doubtful_sectors, [], "doubt cannot be ended");
+            self.count("doubts after a cut in the log");
+        }
+        self.ledger.may_doubt = false;
+    }
+
+    pub(super) fn scrub(&mut self, line: &str) -> ScrubTally {
         self.order(line);
         self.machine.finish_jobs();
         self.machine.status().last_scrub.expect("the result of a scrub")
-    }
-
-    fn corrupt_and_repair(&mut self) {
-        let offset = self.users.pick_sector(&mut self.random) * 512;
-        let answer = self.order(&format!("locate {offset}"));
-        if !answer.contains("\"written\":true") {
-            return;
-        }
-        let (disk, page) = self.random.pick(&places(&answer));
-        let good = self.machine.world().disk(disk).peek(page);
-        let mut bad = good;
-        bad[self.random.index(8)] ^= self.random.word();
-        self.machine.world().disk(disk).poke(page, bad);
-        let tally = self.scrub("scrub repair");
-        let status = self.machine.status();
-        let suspects = status.members.iter().filter(|member| member.suspect);
-        let named: Vec<_> = suspects.filter_map(|member| Some(member.device?.0)).collect();
-        let found = (tally.mismatches, tally.repaired, tally.unexplained, named);
-        let content = self.machine.world().disk(disk).peek(page);
-        if status.tolerance > 1 {
-            assert_eq!((found, content), ((1, 1, 0, vec![disk]), good), "corruption stays");
-        } else {
-            assert_eq!((found, content), ((1, 0, 1, vec![]), bad), "the scrub guessed");
-            self.machine.world().disk(disk).poke(page, good);
-        }
-        self.count("corruptions found");
     }
 }
 

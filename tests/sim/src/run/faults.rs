@@ -2,9 +2,10 @@
 
 use super::Run;
 use crate::disk::{Disk, Faults};
+use crate::model::pages;
 use ecraid_engine::bits::{bit, ones};
 use ecraid_engine::control::{Health, MemberState, Status};
-use ecraid_engine::format::{Consistency, Frame, JobKind};
+use ecraid_engine::format::{Consistency, JobKind};
 use ecraid_engine::host::{DiskId, DiskMask, MAX_DISKS};
 
 /// Stands for the role of a disk that a reshape is taking in.
@@ -24,6 +25,8 @@ pub struct Ledger {
     /// The array is never smaller than this.
     pub least_sectors: u64,
     pub may_have_lost_data: bool,
+    /// Whether a start may have found a log that cannot be told from one which has lost a write.
+    pub may_doubt: bool,
 }
 
 impl Default for Ledger {
@@ -36,6 +39,7 @@ impl Default for Ledger {
             is_unlogged: false,
             least_sectors: 0,
             may_have_lost_data: false,
+            may_doubt: false,
         }
     }
 }
@@ -73,7 +77,7 @@ impl Ledger {
         (0..).zip(ones(added)).for_each(|(at, disk)| self.roles[disk] = Some(NEW_ROLE - at));
     }
 
-    fn recount(&mut self, status: &Status) {
+    fn recount(&mut self, status: &Status, is_strict: bool) {
         let roles = |test: &dyn Fn(MemberState, Option<DiskId>) -> bool| {
             let members = status.members.iter();
             let members = members.filter(|one| test(one.state, one.device.map(|(disk, _)| disk)));
@@ -82,7 +86,7 @@ impl Ledger {
         let lacking = roles(&|_, _| true) & !roles(&|state, _| state == MemberState::Active);
         let hurt_newcomers = (self.weak_roles >> 56).count_ones();
         assert!(
-            (lacking & !self.weak_roles).count_ones() <= hurt_newcomers || self.may_have_lost_data,
+            (lacking & !self.weak_roles).count_ones() <= hurt_newcomers || !is_strict,
             "a member that nothing hurt is out of use: {}",
             status.json()
         );
@@ -117,14 +121,22 @@ impl Run {
         let status = self.machine.status();
         let sectors = status.size_bytes / 512;
         assert!(sectors >= self.ledger.least_sectors, "the array shrank to {sectors} sectors");
-        self.users.limit = sectors.min(self.model.size_sectors());
+        self.users.limit = sectors.min(self.model.tags.size_sectors());
         if self.read_only || self.has_outage {
             return;
         }
         assert!(status.health != Health::Failed, "the array failed within its tolerance");
-        let has_lost = !status.lost_sectors.is_empty();
-        assert!(!has_lost || self.ledger.may_have_lost_data, "data was lost within tolerance");
-        self.ledger.recount(&status);
+        let may_fail = |page| self.accident.as_ref().is_some_and(|it| it.may_fail.contains(&page));
+        let mut lost = status.lost_sectors.iter().flat_map(pages);
+        let needless = lost.find(|&page| !may_fail(page) && !self.ledger.may_have_lost_data);
+        assert_eq!(needless, None, "a page is lost that need not be");
+        let may_doubt = self.ledger.may_doubt || self.accident.is_some();
+        assert!(
+            may_doubt || status.doubtful_sectors.is_empty(),
+            "needless doubt: {}",
+            status.json()
+        );
+        self.ledger.recount(&status, self.accident.is_none() && !self.ledger.may_have_lost_data);
         self.model.resize(sectors);
         (self.users.limit, self.ledger.least_sectors) = (sectors, sectors);
         (self.family, self.attached) = (status.family, self.attached | self.machine.held_disks());
@@ -175,6 +187,7 @@ impl Run {
 
     fn break_disk(&mut self, id: DiskId) {
         self.ledger.hurt |= bit(id);
+        self.ledger.may_doubt = true;
         let (mut world, random) = (self.machine.world(), &mut self.random);
         let count = random.pick(&[1, 1, 5, u32::MAX]);
         let (disk, mut is_pulled) = (world.disk(id), false);
@@ -193,7 +206,8 @@ impl Run {
             }
             3 | 4 => {
                 for _ in 0..random.spread(300) {
-                    disk.faults.bad_pages.insert(random.below(disk.pages), !random.one_in(4));
+                    let page = disk.pick_page(random);
+                    disk.faults.bad_pages.insert(page, !random.one_in(4));
                 }
                 "disks get bad sectors"
             }
@@ -211,8 +225,7 @@ impl Run {
 
     /// Makes the same rows unreadable on many members.
     fn spoil_stripe(&mut self) {
-        let frame = Frame::new(super::MEMBER_BYTES >> 12, 512);
-        let first = frame.data_page() + self.random.spread(frame.usable_rows(2048) - 40) - 1;
+        let first = self.frame.data_page() + self.random.spread(1100) - 1;
         let disks = self.attached & (self.random.word() | self.random.word());
         for disk in ones(disks) {
             let bad = (first..first + self.random.spread(40)).map(|page| (page, true));
@@ -257,6 +270,7 @@ impl Run {
             gone |= self.random.pick_bit(active & !gone).map_or(0, bit);
         }
         self.note("outages", gone);
+        self.ledger.may_doubt = true;
         for disk in ones(gone).map(|disk| disk as DiskId) {
             self.machine.world().pull(disk);
             self.ledger.weak_roles |= self.ledger.role_of(disk);

@@ -1,24 +1,28 @@
 //! The random life of one array: it is made, used, administered, hurt and crashed, over and over.
 
+mod accidents;
 mod admin;
 mod audit;
+mod codes;
 mod faults;
+mod power;
+mod tally;
 mod users;
 
 pub use audit::places;
+pub use tally::Tally;
 
+use crate::atlas::Atlas;
 use crate::machine::{table_line, Machine};
 use crate::model::Model;
 use crate::random::Random;
 use crate::world::Sabotage;
 use ecraid_engine::bits::{bit, ones};
 use ecraid_engine::code::Family;
-use ecraid_engine::control::Health;
 use ecraid_engine::error::Cause;
-use ecraid_engine::format::JobKind;
+use ecraid_engine::format::{Frame, JobKind};
 use ecraid_engine::host::{DiskId, DiskMask};
 use faults::Ledger;
-use std::collections::BTreeMap;
 use std::fmt;
 use users::Users;
 
@@ -29,46 +33,14 @@ const DISKS: DiskId = 40;
 const MEMBER_BYTES: u64 = 8 << 20;
 /// Some runs need members with several sectors of written map and clusters of the intent map.
 const LARGE_MEMBER_BYTES: u64 = 40 << 20;
+/// Each map of such members has several pages.
+const HUGE_MEMBER_BYTES: u64 = 20 << 30;
 
 #[derive(Clone, Copy, Default)]
 pub struct Options {
     pub sabotage: Option<Sabotage>,
     /// 1 prints events, and 2 member I/O too.
     pub verbosity: u8,
-}
-
-/// What happened in one or more runs.
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub struct Tally {
-    /// How often each kind of event did.
-    pub events: BTreeMap<&'static str, u64>,
-    /// The crashes under each code.
-    pub crashes: BTreeMap<&'static str, u64>,
-    /// A hash of all member I/O.
-    pub fingerprint: u64,
-}
-
-impl Tally {
-    pub fn add(&mut self, other: &Self) {
-        for (mine, theirs) in
-            [(&mut self.events, &other.events), (&mut self.crashes, &other.crashes)]
-        {
-            theirs.iter().for_each(|(name, count)| *mine.entry(name).or_default() += count);
-        }
-        self.fingerprint ^= other.fingerprint;
-    }
-
-    pub fn all_crashes(&self) -> u64 {
-        self.crashes.values().sum()
-    }
-}
-
-impl fmt::Display for Tally {
-    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(out, "{} crashes:", self.all_crashes())?;
-        self.crashes.iter().try_for_each(|(code, count)| write!(out, " {code} {count}"))?;
-        self.events.iter().try_for_each(|(event, count)| write!(out, "\n{count:>10} {event}"))
-    }
 }
 
 /// A promise that the engine broke.
@@ -103,6 +75,7 @@ struct Run {
     tally: Tally,
     family: Family,
     block_bytes: u32,
+    frame: Frame,
     /// The size of new disks.
     member_bytes: u64,
     memory: &'static str,
@@ -115,6 +88,7 @@ struct Run {
     is_restless: bool,
     /// Whether more members are gone than the code tolerates.
     has_outage: bool,
+    accident: Option<accidents::Accident>,
     /// The command under way.
     command: String,
     progress: Option<audit::Progress>,
@@ -125,21 +99,28 @@ impl Run {
         let (machine, mut random) = (Machine::new(seed), Random::new(!seed));
         machine.world().sabotage = options.sabotage;
         machine.world().verbosity = options.verbosity;
+        let family = Family::BUILT_IN.get((seed % (Family::BUILT_IN.len() as u64 + 1)) as usize);
         Self {
             machine,
             model: Model::default(),
             users: Users::new(&mut random),
             ledger: Ledger::default(),
             tally: Tally::default(),
-            family: Family::BUILT_IN[(seed % Family::BUILT_IN.len() as u64) as usize],
+            family: family.copied().unwrap_or(Family::Custom),
             block_bytes: random.pick(&[512, 512, 4096]),
-            member_bytes: if random.one_in(16) { LARGE_MEMBER_BYTES } else { MEMBER_BYTES },
+            member_bytes: match random.below(32) {
+                0 => HUGE_MEMBER_BYTES,
+                1 | 2 => LARGE_MEMBER_BYTES,
+                _ => MEMBER_BYTES,
+            },
+            frame: Frame::new(0, 512),
             memory: random.pick(&["4k", "400k", "1m", "2m", "6m"]),
             attached: 0,
             read_only: false,
             is_lossy: random.one_in(8),
             is_restless: random.one_in(3),
             has_outage: false,
+            accident: None,
             command: String::new(),
             progress: None,
             random,
@@ -148,6 +129,10 @@ impl Run {
 
     fn live(mut self) -> Tally {
         self.create();
+        self.frame = Atlas::of(&self.machine).frame();
+        if self.member_bytes == HUGE_MEMBER_BYTES {
+            self.count("lives with maps of several pages");
+        }
         for _ in 1..BOOTS {
             self.work();
             self.count(match self.machine.status().job.map(|job| job.kind) {
@@ -170,8 +155,11 @@ impl Run {
             if self.random.one_in(2) {
                 self.read_back();
             }
-            if self.random.one_in(if self.is_restless { 2 } else { 5 }) {
+            if self.random.one_in(if self.is_restless { 3 } else { 6 }) {
                 self.audit();
+                if self.random.one_in(2) {
+                    self.suffer_accident();
+                }
             }
         }
         self.audit();
@@ -196,8 +184,9 @@ impl Run {
         }
         loop {
             let most = if self.random.one_in(30) { 34 } else { self.random.pick(&[7, 9, 13]) };
-            self.attached = bit(self.random.within(3..most) as usize) - 1;
-            let code = self.code_options(self.family);
+            let disks = self.random.within(2..most) as usize;
+            self.attached = bit(disks) - 1;
+            let code = codes::options(&mut self.random, self.family, disks);
             let element = match self.random.one_in(2) {
                 true => format!("element_size {}k", self.random.pick(&[4, 8, 8, 32, 64, 256])),
                 false => String::new(),
@@ -246,6 +235,7 @@ impl Run {
             0 => self.hurt(),
             1 => self.machine.set_short_of_memory(self.random.one_in(4)),
             _ if self.machine.is_calling() => {}
+            2 if self.random.one_in(4) => self.sleep(),
             _ => self.administer(),
         }
     }
@@ -269,89 +259,5 @@ impl Run {
             let answer = self.machine.await_answer();
             self.judge_answer(answer);
         }
-    }
-
-    fn stop(&mut self) {
-        self.drain();
-        self.attached |= self.machine.held_disks();
-        let has_failed = self.machine.status().health == Health::Failed;
-        assert!(!has_failed || self.has_outage, "the array failed within its tolerance");
-        self.machine.begin_close();
-        if self.random.one_in(3) && !self.finishes_within(200) {
-            self.count("crashes in a stop");
-            return self.crash();
-        }
-        self.machine.await_answer().expect("close");
-        self.count("stops");
-        match self.has_outage {
-            true => self.model.crash(),
-            false => self.model.stop(),
-        }
-        if self.random.one_in(2) {
-            self.machine.crash();
-        }
-    }
-
-    /// Runs the call under way for up to `most` steps.
-    fn finishes_within(&mut self, most: u64) -> bool {
-        for _ in 0..self.random.below(most) {
-            if !self.machine.is_calling() {
-                break;
-            }
-            self.machine.step();
-        }
-        !self.machine.is_calling()
-    }
-
-    fn crash(&mut self) {
-        self.machine.crash();
-        self.model.crash();
-        self.command.clear();
-        *self.tally.crashes.entry(self.family.name()).or_default() += 1;
-        let mut world = self.machine.world();
-        if world.sabotage == Some(Sabotage::LoseLog) {
-            for disk in &mut world.disks {
-                disk.log_pages().for_each(|at| disk.poke(at, [0; 8]));
-            }
-        }
-    }
-
-    /// Starts the array without force, through any number of crashes and losses on the way.
-    fn boot(&mut self, read_only: bool) {
-        self.read_only = read_only;
-        loop {
-            self.shuffle_members();
-            self.machine.set_preemptive(false);
-            let is_short_of_memory = self.random.one_in(10);
-            self.machine.set_short_of_memory(is_short_of_memory);
-            let left_out = self.pulled() & self.random.word();
-            let options = format!("memory {}", self.memory);
-            let line = table_line(self.family.name(), &options, self.attached & !left_out);
-            self.machine.begin_open(&line, read_only);
-            let steps = 220 * u64::from(self.attached.count_ones());
-            if !read_only && self.random.one_in(2) && !self.finishes_within(steps) {
-                self.count("crashes in a start");
-                self.crash();
-                continue;
-            }
-            let Err(error) = self.machine.await_answer() else { break };
-            match error.summary {
-                _ if error.cause == Cause::NoMemory && is_short_of_memory => {
-                    self.count("starts without memory");
-                }
-                "the array is dirty and degraded" if self.may_be_torn() => {
-                    self.count("dirty and degraded starts refused");
-                    self.restore_all();
-                }
-                "the members hold another code" => {
-                    self.family = self.random.pick(&Family::BUILT_IN)
-                }
-                _ => panic!("the array does not start: {error}"),
-            }
-        }
-        self.machine.set_short_of_memory(false);
-        self.count(if read_only { "read-only starts" } else { "starts" });
-        self.has_outage &= read_only;
-        self.take_stock();
     }
 }

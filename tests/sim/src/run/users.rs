@@ -1,7 +1,7 @@
 //! Requests of all kinds, sizes and alignments, each checked against the model.
 
 use super::Run;
-use crate::model::{overlap, sectors};
+use crate::model::{overlap, pages, sectors, Meeting};
 use crate::random::Random;
 use ecraid_engine::host::{Extent, RequestKind};
 use std::ops::Range;
@@ -9,8 +9,19 @@ use std::ops::Range;
 /// Most requests fall in a few areas, so that they meet in the same stripes.
 const AREAS: usize = 3;
 const MAX_REQUEST_SECTORS: u64 = 2048;
+const MAX_READ_SECTORS: u64 = 1 << 21;
+
+/// What users ask for.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Appetite {
+    Reads,
+    /// Anything, in whole pages.
+    Pages,
+    Anything,
+}
 
 pub struct Users {
+    pub appetite: Appetite,
     /// Where each area starts, in thousandths of the array.
     areas: [u64; AREAS],
     area_sectors: u64,
@@ -23,11 +34,14 @@ pub struct Users {
     /// One request in so many goes on from the last of the stream.
     stream_rarity: u64,
     stream: Range<u64>,
+    /// Of the changes that overlap one in flight, one in so many is made.
+    overlap_rarity: u64,
 }
 
 impl Users {
     pub fn new(random: &mut Random) -> Self {
         Self {
+            appetite: Appetite::Anything,
             areas: [0, random.below(1000), 1000],
             area_sectors: random.pick(&[300, 1500, 5000]),
             limit: 0,
@@ -36,6 +50,7 @@ impl Users {
             flush_rarity: 1,
             stream_rarity: 1,
             stream: 0..8,
+            overlap_rarity: 1,
         }
     }
 
@@ -44,6 +59,7 @@ impl Users {
         self.pause_steps = random.pick(&[1, 4, 15, 300]);
         self.flush_rarity = random.pick(&[3, 10, 100]);
         self.stream_rarity = random.pick(&[1, 2, 20, 20]);
+        self.overlap_rarity = random.pick(&[1, 10, 1000, 1000]);
     }
 
     fn area(&self, index: usize) -> Range<u64> {
@@ -63,8 +79,11 @@ impl Users {
         if random.one_in(self.flush_rarity + 2) {
             return Extent { kind: RequestKind::Flush, sector: 0, sectors: 0, durable: false };
         }
-        let streams = random.one_in(self.stream_rarity) && !random.one_in(8);
+        let streams = random.one_in(self.stream_rarity)
+            && !random.one_in(8)
+            && self.appetite == Appetite::Anything;
         let kind = match random.below(16) {
+            _ if self.appetite == Appetite::Reads => RequestKind::Read,
             _ if streams => RequestKind::Write,
             0..=4 => RequestKind::Read,
             5 => RequestKind::Discard,
@@ -73,7 +92,8 @@ impl Users {
         };
         let has_data = matches!(kind, RequestKind::Read | RequestKind::Write);
         let most = if has_data { MAX_REQUEST_SECTORS } else { 4 * MAX_REQUEST_SECTORS };
-        let unit = random.pick(&[block_sectors, 8]);
+        let unit =
+            if self.appetite == Appetite::Pages { 8 } else { random.pick(&[block_sectors, 8]) };
         let (start, length) = match streams && self.stream.end < self.limit && !random.one_in(30) {
             true => (self.stream.end, self.stream.end - self.stream.start),
             false => {
@@ -94,7 +114,7 @@ impl Run {
         if has_room && self.random.one_in(self.users.pause_steps) {
             let block_sectors = u64::from(self.block_bytes / 512);
             let extent = self.users.pick_request(&mut self.random, block_sectors);
-            if !self.model.conflicts(&extent) {
+            if !self.model.overlaps(&extent) || self.random.one_in(self.users.overlap_rarity) {
                 self.issue(extent);
             }
         }
@@ -103,9 +123,20 @@ impl Run {
     fn issue(&mut self, extent: Extent) {
         let count = if extent.kind == RequestKind::Write { extent.sectors } else { 0 };
         let data: Vec<_> = (0..count).map(|_| self.random.word()).collect();
-        let number = self.machine.issue(extent, data.clone());
-        if self.model.begin(number, extent, &data) {
-            self.count("reads and changes that race");
+        let number = if extent.kind == RequestKind::WriteZeroes && self.random.one_in(2) {
+            self.count("zeroes that must not unmap");
+            self.machine.issue_no_unmap(extent)
+        } else {
+            self.machine.issue(extent, data.clone())
+        };
+        if let Some(accident) = self.accident.as_mut().filter(|_| extent.kind != RequestKind::Read)
+        {
+            accident.changed.extend(Some(pages(&sectors(&extent))).filter(|it| !it.is_empty()));
+        }
+        match self.model.begin(number, extent, data) {
+            Meeting::Nothing => {}
+            Meeting::Race => self.count("reads and changes that race"),
+            Meeting::Overlap => self.count("changes that overlap in flight"),
         }
     }
 
@@ -116,7 +147,16 @@ impl Run {
             } else {
                 "requests"
             });
-            let is_excused = self.has_outage || self.is_lossy && self.ledger.may_have_lost_data;
+            let is_excused = self.has_outage
+                || self.ledger.may_have_lost_data
+                || self.accident.as_ref().is_some_and(|accident| {
+                    request.extent.kind == RequestKind::Read
+                        && accident
+                            .may_fail
+                            .range(pages(&sectors(&request.extent)))
+                            .next()
+                            .is_some()
+                });
             assert!(!request.failed || is_excused, "{:?} fails within tolerance", request.extent);
             // The next start may have other members, and so other parts of an unfinished write.
             self.model.end(&request, !self.read_only && !self.has_outage);
@@ -140,6 +180,25 @@ impl Run {
             }
         }
         self.drain();
+    }
+
+    pub(super) fn flush(&mut self) {
+        self.drain();
+        self.issue(Extent { kind: RequestKind::Flush, sector: 0, sectors: 0, durable: false });
+        self.drain();
+    }
+
+    /// Reads all but `holes`. Of a huge array, only what was ever changed and a little more.
+    pub(super) fn read_all(&mut self, holes: &[Range<u64>]) {
+        let limit = self.users.limit;
+        if limit <= MAX_READ_SECTORS {
+            return self.cover(RequestKind::Read, 0..limit, holes);
+        }
+        let any = self.random.below(limit) / 8 * 8;
+        let ranges: Vec<_> = self.model.tags.used().chain(Some(any..any + 4096)).collect();
+        for range in ranges {
+            self.cover(RequestKind::Read, range.start..range.end.min(limit), holes);
+        }
     }
 
     /// Reads the areas.

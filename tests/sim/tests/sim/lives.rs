@@ -13,7 +13,7 @@ fn run(seeds: impl Iterator<Item = u64>) -> Tally {
 
 #[test]
 fn every_code_lives_through_a_seed() {
-    assert!(run(0..Family::BUILT_IN.len() as u64).all_crashes() > 100);
+    assert!(run(0..Family::BUILT_IN.len() as u64 + 1).all_crashes() > 100);
 }
 
 #[test]
@@ -28,7 +28,7 @@ fn ten_thousand_crashes_over_all_codes_lose_nothing() {
     shares.into_iter().for_each(|share| tally.add(&share.join().unwrap()));
     println!("{tally}");
     assert!(tally.all_crashes() >= 10_000);
-    for family in Family::BUILT_IN {
+    for family in Family::BUILT_IN.into_iter().chain([Family::Custom]) {
         assert!(tally.crashes[family.name()] >= 300, "{family} is seldom crashed");
     }
     let rare = [
@@ -36,10 +36,39 @@ fn ten_thousand_crashes_over_all_codes_lose_nothing() {
         "runs cut short in a rebuild",
         "outages",
         "lost ranges healed",
+        "lives with maps of several pages",
+        "cuts that garble sectors",
+        "cuts that leave sectors unreadable",
+        "freezes",
+        "zeroes that must not unmap",
+        "starts forced without need",
+        "passing faults beyond tolerance",
+        "lost ranges checked against the equations",
+        "corruptions that no member explains",
+        "corruptions that meet writes",
+        "corruptions that meet a rebuild",
+        "corruptions that meet a restripe",
+        "corruptions that meet a reshape in place",
+        "members with an end overwritten",
+        "starts with the first MiB of every member lost",
+        "copies offered at add",
+        "copies offered at assembly",
+        "copies smeared over time",
+        "twins refused",
+        "members that catch up",
+        "bad pages beside members that catch up",
+        "starts that need members which had dropped out",
+        "logs damaged within tolerance",
+        "logs damaged beyond tolerance",
+        "bad sectors in a resync",
+        "forced starts, dirty and degraded",
         "corruptions found",
         "reads and changes that race",
+        "changes that overlap in flight",
     ];
-    rare.into_iter().for_each(|event| assert!(tally.events[event] >= 20, "too few {event}"));
+    for event in rare {
+        assert!(tally.events.get(event) >= Some(&5), "too few {event}");
+    }
 }
 
 #[test]

@@ -1,10 +1,16 @@
 //! The engine on simulated disks: random lives, directed scenarios and fuzzing.
 
+mod cuts;
 mod format;
 mod fuzz;
+mod harm;
+mod host;
 mod lives;
 mod membership;
 mod orderings;
 mod rebuild;
 mod reshape;
 mod rig;
+mod rot;
+mod salvage;
+mod trust;
