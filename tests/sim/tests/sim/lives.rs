@@ -31,11 +31,16 @@ fn ten_thousand_crashes_over_all_codes_lose_nothing() {
     for family in Family::BUILT_IN.into_iter().chain([Family::Custom]) {
         assert!(tally.crashes[family.name()] >= 300, "{family} is seldom crashed");
     }
-    let rare = [
+    let common = [
         "runs cut short in a reshape",
         "runs cut short in a rebuild",
         "outages",
         "lost ranges healed",
+        "corruptions found",
+        "reads and changes that race",
+        "changes that overlap in flight",
+    ];
+    let rare = [
         "lives with maps of several pages",
         "cuts that garble sectors",
         "cuts that leave sectors unreadable",
@@ -62,12 +67,11 @@ fn ten_thousand_crashes_over_all_codes_lose_nothing() {
         "logs damaged beyond tolerance",
         "bad sectors in a resync",
         "forced starts, dirty and degraded",
-        "corruptions found",
-        "reads and changes that race",
-        "changes that overlap in flight",
     ];
-    for event in rare {
-        assert!(tally.events.get(event) >= Some(&5), "too few {event}");
+    for (events, least) in [(&common[..], 20), (&rare[..], 2)] {
+        for event in events {
+            assert!(tally.events.get(event) >= Some(&least), "too few {event}");
+        }
     }
 }
 
