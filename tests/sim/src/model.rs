@@ -186,7 +186,8 @@ impl Model {
                 change.ended = Some(self.next_request);
                 self.changes.insert(request.number, change);
             }
-            (_, false) if request.extent.durable => {
+            // A discard may do nothing, and so settles no other change.
+            (kind, false) if request.extent.durable && kind != RequestKind::Discard => {
                 self.changes.remove(&request.number);
                 for change in self.changes.values_mut() {
                     change.before.retain(|(sector, tag)| {
