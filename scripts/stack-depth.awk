@@ -1,5 +1,6 @@
 # Reads `objdump -dr --no-show-raw-insn` of the module, prints its deepest chain of calls, and fails
-# if that needs more than `limit` bytes of stack. Calls through pointers and recursion are not followed.
+# if that needs more than `limit` bytes of stack. Calls through pointers and recursion are not followed,
+# nor is a panic, which ends the task however much stack is left.
 
 function hex(text,    value, at) {
   for (at = 1; at <= length(text); at++) value = 16 * value + index("0123456789abcdef", substr(text, at, 1)) - 1
@@ -7,7 +8,7 @@ function hex(text,    value, at) {
 }
 
 function depth(name,    callees, count, at, below) {
-  if (!(name in frame)) return 0
+  if (!(name in frame) || name ~ /^_ZN4core9panicking/) return 0
   if (name in total) return total[name]
   total[name] = 0
   count = split(calls[name], callees, " ")

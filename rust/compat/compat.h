@@ -11,6 +11,8 @@
 #include <linux/blkdev.h>
 #include <linux/device-mapper.h>
 #include <linux/raid/xor.h>
+#include <linux/slab.h>
+#include <linux/vmalloc.h>
 #include <linux/workqueue.h>
 
 #ifndef ECRAID_PROBING
@@ -41,6 +43,17 @@ static inline void forbid_unmapping_zeroes(struct queue_limits *limits)
 #ifdef HAS_max_hw_wzeroes_unmap_sectors
 	limits->max_hw_wzeroes_unmap_sectors = 0;
 #endif
+}
+
+/*
+ * Asked not to wait, an older kvmalloc gives only contiguous memory, which a machine that has been
+ * up for long may never have. Our callers may sleep: they only must not wait for reclaim.
+ */
+static inline void *kvmalloc_scattered(size_t bytes, gfp_t flags)
+{
+	void *memory = kvmalloc(bytes, flags);
+
+	return memory || bytes <= PAGE_SIZE || gfpflags_allow_blocking(flags) ? memory : __vmalloc(bytes, flags);
 }
 
 #ifndef HAS_xor_gen

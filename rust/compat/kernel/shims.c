@@ -4,7 +4,7 @@
 #include <linux/errname.h>
 
 void *ecraid_kmalloc(size_t bytes, gfp_t flags) { return kmalloc(bytes, flags); }
-void *ecraid_kvmalloc(size_t bytes, gfp_t flags) { return kvmalloc(bytes, flags); }
+void *ecraid_kvmalloc(size_t bytes, gfp_t flags) { return kvmalloc_scattered(bytes, flags); }
 void ecraid_kfree(void *memory) { kfree(memory); }
 void ecraid_kvfree(void *memory) { kvfree(memory); }
 

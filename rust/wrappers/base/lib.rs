@@ -43,7 +43,8 @@ impl<T> List<T> {
         if self.0.len() == self.0.capacity() {
             allocate(|flags| self.0.reserve(1, flags))?;
         }
-        self.push_within_capacity(item).map_err(|_| NoMemory)
+        // This allocates nothing. A push that can hand the item back would copy it on the stack.
+        self.0.push(item, GFP_NOWAIT).map_err(|_| NoMemory)
     }
 
     /// Appends without allocating, or hands the item back.

@@ -43,6 +43,7 @@ impl<T, const LARGE: bool> Vec<T, LARGE> {
     }
 
     /// Makes room for `more` items, at least doubling the room if it must grow.
+    #[inline(never)]
     pub fn reserve(&mut self, more: usize, flags: Flags) -> Result<(), AllocError> {
         let needed = self.len.checked_add(more).ok_or(AllocError)?;
         if needed <= self.capacity {
@@ -73,8 +74,13 @@ impl<T, const LARGE: bool> Vec<T, LARGE> {
 
     /// Appends, allocating if need be.
     pub fn push(&mut self, item: T, flags: Flags) -> Result<(), AllocError> {
-        self.reserve(1, flags)?;
-        self.push_within_capacity(item).map_err(|_| AllocError)
+        if self.len >= self.capacity {
+            self.reserve(1, flags)?;
+        }
+        // SAFETY: The place is within the room, and holds no item.
+        unsafe { self.items.add(self.len).write(item) };
+        self.len += 1;
+        Ok(())
     }
 
     /// Appends a copy of each of `items`.
