@@ -2,7 +2,7 @@
 # make SERIES=6.12     the same for another of Debian's kernels; ROUTE=headers forgoes the kernel's Rust
 # make KDIR=DIR        the same against a kernel's headers or prepared tree, with the host's own tools
 # make module | tool   one of the two; PROFILE=release for the tool's release build
-# make lint | test | simulate | demo | bench | deb | clean
+# make lint | test | test-kernels | simulate | demo | bench | deb | clean
 
 PROFILE ?= dev
 MODULE_DIR ?= build/module$(addprefix -,$(SERIES))$(addprefix -,$(ROUTE))
@@ -71,6 +71,11 @@ simulate:
 	$(CARGO) run --release -p ecraid-sim -- --seconds $(or $(SECONDS),$(if $(SEED),0,60)) \
 		$(if $(SEED),--seed $(SEED)) $(if $(TRACE),--trace $(TRACE))
 
+# KERNELS picks some series; by default, all that the archive holds.
+.PHONY: test-kernels
+test-kernels:
+	tests/kernels/run $(KERNELS)
+
 .PHONY: deb test-install test-debug test-avx512
 deb:
 	scripts/deb
@@ -95,9 +100,9 @@ lint-format: setup
 lint-host:
 	$(CARGO) clippy --workspace --all-targets -- -D warnings
 
-# Unoptimised and unlinked, since only the diagnostics matter.
+# Unoptimised and unlinked, since only the diagnostics matter. SERIES and ROUTE pick the route.
 lint-kernel:
-	+$(call kbuild,$(subst module,clippy,$(MODULE_DIR)),CLIPPY=1 KRUSTFLAGS='-Dwarnings -Copt-level=0' KCFLAGS=-Werror dm_ecraid.o shims.o entry.o)
+	+$(call kbuild,build/clippy$(addprefix -,$(SERIES))$(addprefix -,$(ROUTE)),CLIPPY=1 KRUSTFLAGS='-Dwarnings -Copt-level=0' KCFLAGS=-Werror dm_ecraid.o shims.o entry.o)
 
 # Of the 16 KiB, the rest is for the system call above, and for the allocator and drivers below.
 lint-stack: module setup
