@@ -46,6 +46,10 @@ impl host::Request for Request {
         extent(self.0.shape())
     }
 
+    fn no_unmap(&self) -> bool {
+        self.0.shape().no_unmap
+    }
+
     fn ticket(&self) -> Ticket {
         self.0.notes().ticket
     }

@@ -77,6 +77,16 @@ impl Live {
         table.stop_tasks();
     }
 
+    /// Checkpoints and holds the array's own work, or lets it go on.
+    pub(crate) fn set_frozen(&self, frozen: bool) {
+        let tasks = &self.array.host().table().tasks;
+        // On the stack, because these must not fail.
+        match frozen {
+            true => tasks.block_on(pin!(self.array.freeze())),
+            false => tasks.block_on(pin!(self.array.thaw())),
+        }
+    }
+
     #[inline]
     pub(crate) fn map(&self, bio: Incoming<'_, Notes>) {
         let extent = extent(bio.shape());

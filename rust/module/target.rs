@@ -12,6 +12,7 @@ use ecraid_engine::error::{Cause, Error, Result};
 use ecraid_engine::host::{FIRST_LANE, PAGE_BYTES, PAGE_SECTORS, TASKS};
 use ecraid_engine::{ensure, error};
 use ecraid_wrappers::disks::ids;
+use ecraid_wrappers::power;
 use ecraid_wrappers::request::{Incoming, Request};
 use ecraid_wrappers::table::Table;
 use ecraid_wrappers::target::{Limits, Refusal, Reply, StatusKind, Target};
@@ -36,6 +37,8 @@ struct Control {
     setup: Setup,
     /// Whether the device has served I/O, so that its users must not be left waiting.
     has_run: bool,
+    /// Whether the running array is held for a sleep or a reboot.
+    is_frozen: bool,
 }
 
 /// One table. `control` is taken before `state`, which is never held across I/O.
@@ -75,7 +78,7 @@ fn joined(words: &[&str]) -> Result<KVVec<u8>> {
 }
 
 impl Ecraid {
-    fn load(table: &Arc<Table>, sectors: u64, words: &[&str]) -> Result<KBox<Self>> {
+    fn load(table: &Arc<Table>, sectors: u64, words: &[&str]) -> Result<Arc<Self>> {
         let TableLine { mut setup, members } = TableLine::parse(words)?;
         ensure!(
             sectors % PAGE_SECTORS == 0,
@@ -93,7 +96,7 @@ impl Ecraid {
         let absent_members = setup.absent_members;
         let option_words = words.len().saturating_sub(members.len() + absent_members + 1);
         let options = joined(words.get(..option_words).unwrap_or_default())?;
-        let control = new_mutex!(Control { setup, has_run: table.is_reload });
+        let control = new_mutex!(Control { setup, has_run: table.is_reload, is_frozen: false });
         let this = Self {
             table: table.clone(),
             summary,
@@ -102,7 +105,7 @@ impl Ecraid {
             control: KBox::pin_init(control, GFP_KERNEL).map_err(|_| NoMemory)?,
             state: KBox::pin_init(new_mutex!(State::Loaded), GFP_KERNEL).map_err(|_| NoMemory)?,
         };
-        Ok(KBox::new(this, GFP_KERNEL).map_err(|_| NoMemory)?)
+        Ok(Arc::new(this, GFP_KERNEL).map_err(|_| NoMemory)?)
     }
 
     fn running(&self) -> Option<Running> {
@@ -121,6 +124,13 @@ impl Ecraid {
     fn follow_members(&self, running: &Running, _control: &Control) {
         self.table.disks.retain(running.array.disks());
         self.table.disks.publish();
+    }
+
+    fn freeze_if_resting(running: &Running, control: &mut Control) {
+        let is_resting = power::is_resting();
+        if core::mem::replace(&mut control.is_frozen, is_resting) != is_resting {
+            running.set_frozen(is_resting);
+        }
     }
 
     fn command(&self, words: &[&str], out: &mut Reply<'_>) -> Result<()> {
@@ -185,7 +195,7 @@ impl Target for Ecraid {
         table: Arc<Table>,
         sectors: u64,
         words: &[&str],
-    ) -> core::result::Result<KBox<Self>, Refusal> {
+    ) -> core::result::Result<Arc<Self>, Refusal> {
         Self::load(&table, sectors, words).map_err(|error| refusal(&table, &error))
     }
 
@@ -204,7 +214,8 @@ impl Target for Ecraid {
         match host(&self.table).and_then(|host| Live::start(&self.table, host, &control.setup)) {
             Ok(running) => {
                 control.setup.opened(running.array.id());
-                control.has_run = true;
+                (control.has_run, control.is_frozen) = (true, false);
+                Self::freeze_if_resting(&running, &mut control);
                 self.follow_members(&running, &control);
                 self.set_state(State::Running(running.clone()));
                 Ok(Some(running))
@@ -225,6 +236,13 @@ impl Target for Ecraid {
         let status =
             running.array.status().ok().and_then(|status| KBox::new(status, GFP_KERNEL).ok());
         self.set_state(State::Suspended(status));
+    }
+
+    fn follow_power(&self) {
+        let mut control = self.control.lock();
+        if let Some(running) = self.running() {
+            Self::freeze_if_resting(&running, &mut control);
+        }
     }
 
     #[inline]

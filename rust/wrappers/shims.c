@@ -19,6 +19,8 @@ u64 ecraid_now_ns(void) { return ktime_get_ns(); }
 void ecraid_sleep_1ms(void) { fsleep(USEC_PER_MSEC); }
 unsigned int ecraid_cpu_ids(void) { return nr_cpu_ids; }
 struct module *ecraid_this_module(void) { return THIS_MODULE; }
+int ecraid_watch_sleep(struct notifier_block *block) { return register_pm_notifier(block); }
+void ecraid_unwatch_sleep(struct notifier_block *block) { unregister_pm_notifier(block); }
 
 struct workqueue_struct *ecraid_alloc_workqueue(const char *device) { return alloc_workqueue("ecraid/%s", WQ_MEM_RECLAIM | WQ_PERCPU, 0, device); }
 void ecraid_init_work(struct work_struct *work, work_func_t run) { INIT_WORK(work, run); }

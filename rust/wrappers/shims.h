@@ -1,6 +1,8 @@
 /* SPDX-License-Identifier: GPL-2.0 */
 /* What bindgen reads: the kernel's headers, and names for their macros and inlines. */
 #include "../compat/compat.h"
+#include <linux/reboot.h>
+#include <linux/suspend.h>
 #include <linux/xxhash.h>
 #ifdef ECRAID_STAND_IN
 #include "../compat/kernel/shims.h"
@@ -16,6 +18,7 @@ static const blk_status_t ECRAID_STS_IOERR = BLK_STS_IOERR;
 static const blk_opf_t ECRAID_OP_MASK = REQ_OP_MASK;
 static const blk_opf_t ECRAID_PREFLUSH = REQ_PREFLUSH;
 static const blk_opf_t ECRAID_FUA = REQ_FUA;
+static const blk_opf_t ECRAID_NOUNMAP = REQ_NOUNMAP;
 /* What the parts of a read inherit. */
 static const blk_opf_t ECRAID_READ_HINTS = REQ_SYNC | REQ_META | REQ_PRIO | REQ_RAHEAD;
 /* Without both flags, writeback throttling takes a write for background work. */
@@ -36,6 +39,8 @@ u64 ecraid_now_ns(void);
 void ecraid_sleep_1ms(void);
 unsigned int ecraid_cpu_ids(void);
 struct module *ecraid_this_module(void);
+int ecraid_watch_sleep(struct notifier_block *block);
+void ecraid_unwatch_sleep(struct notifier_block *block);
 
 struct workqueue_struct *ecraid_alloc_workqueue(const char *device);
 void ecraid_init_work(struct work_struct *work, work_func_t run);

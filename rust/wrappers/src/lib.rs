@@ -8,6 +8,7 @@ pub mod disks;
 pub mod entry;
 pub mod io;
 pub mod pages;
+pub mod power;
 pub mod request;
 pub mod table;
 pub mod target;
@@ -28,7 +29,8 @@ pub mod xor;
     non_snake_case,
     non_upper_case_globals,
     unreachable_pub,
-    unsafe_op_in_unsafe_fn
+    unsafe_op_in_unsafe_fn,
+    warnings
 )]
 mod c {
     use kernel::ffi;

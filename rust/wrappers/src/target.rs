@@ -5,12 +5,12 @@
 use crate::c;
 use crate::context::{without_io, Reading};
 use crate::disks::ids;
+use crate::power::{self, Watch};
 use crate::request::{Header, Incoming, Request};
 use crate::table::Table;
 use crate::tasks::Plan;
 use core::cell::UnsafeCell;
 use core::fmt;
-use core::marker::PhantomData;
 use kernel::error::to_result;
 use kernel::prelude::*;
 use kernel::sync::Arc;
@@ -76,13 +76,16 @@ pub trait Target: Send + Sync + Sized + 'static {
     /// Its tasks.
     fn tasks() -> Plan;
     /// Makes a target of `sectors` from a table line. An older table may be running: write nothing.
-    fn create(table: Arc<Table>, sectors: u64, words: &[&str]) -> Result<KBox<Self>, Refusal>;
+    fn create(table: Arc<Table>, sectors: u64, words: &[&str]) -> Result<Arc<Self>, Refusal>;
     /// The device's sizes, which never change.
     fn limits(&self) -> Limits;
     /// Prepares for I/O. An error leaves the device suspended and empty, and `None` fails all its I/O.
     fn start(&self) -> Result<Option<Self::Running>>;
     /// Ends what `start` began. Every bio has been completed.
     fn stop(&self, running: Self::Running);
+    /// Stops or resumes all writing of its own accord, as [`power::is_resting`] says. At any time,
+    /// even after its table has gone. `start` must ask for itself.
+    fn follow_power(&self);
 
     /// Takes a bio. Must not wait for I/O, nor for anything that I/O frees.
     fn map(running: &Self::Running, bio: Incoming<'_, Self::Notes>);
@@ -152,12 +155,20 @@ impl fmt::Write for Reply<'_> {
 struct Instance<T: Target> {
     running: UnsafeCell<Option<T::Running>>,
     logical_block_bytes: u32,
-    target: KBox<T>,
+    target: Arc<T>,
+    /// What the [`Watch`] knows the target by.
+    watched: u64,
     table: Arc<Table>,
 }
 
+/// What `dm_target.type` points into.
+struct Type<T: Target> {
+    callbacks: Opaque<c::target_type>,
+    watch: Pin<KBox<Watch<T>>>,
+}
+
 /// Keeps `T` known to device-mapper.
-pub struct Registration<T: Target>(Pin<KBox<Opaque<c::target_type>>>, PhantomData<T>);
+pub struct Registration<T: Target>(Pin<KBox<Type<T>>>);
 
 // SAFETY: Any thread may unregister a target.
 unsafe impl<T: Target> Send for Registration<T> {}
@@ -185,17 +196,20 @@ impl<T: Target> Registration<T> {
             io_hints: Some(Instance::<T>::io_hints),
             ..Default::default()
         };
-        let callbacks = KBox::pin(Opaque::new(callbacks), GFP_KERNEL)?;
+        let known = KBox::pin(
+            Type { callbacks: Opaque::new(callbacks), watch: Watch::new()? },
+            GFP_KERNEL,
+        )?;
         // SAFETY: The description is complete, and stays in place until it is unregistered.
-        to_result(unsafe { c::dm_register_target(callbacks.get()) })?;
-        Ok(Self(callbacks, PhantomData))
+        to_result(unsafe { c::dm_register_target(known.callbacks.get()) })?;
+        Ok(Self(known))
     }
 }
 
 impl<T: Target> Drop for Registration<T> {
     fn drop(&mut self) {
         // SAFETY: `new` registered it.
-        unsafe { c::dm_unregister_target(self.0.get()) };
+        unsafe { c::dm_unregister_target(self.0.callbacks.get()) };
     }
 }
 
@@ -256,21 +270,43 @@ impl<T: Target> Instance<T> {
         unsafe { &*(*ti).private.cast() }
     }
 
-    fn new(table: &Arc<Table>, sectors: u64, words: &[&str]) -> Result<KBox<Self>, Refusal> {
+    /// # Safety
+    ///
+    /// `ti` is a target of this type, and its table lasts for `'a`.
+    unsafe fn watch<'a>(ti: *mut c::dm_target) -> &'a Watch<T> {
+        // SAFETY: The type is the one that was registered, which lasts while it has a table.
+        unsafe {
+            &(*kernel::container_of!(Opaque::cast_from((*ti).type_), Type<T>, callbacks)).watch
+        }
+    }
+
+    fn new(
+        table: &Arc<Table>,
+        watch: &Watch<T>,
+        sectors: u64,
+        words: &[&str],
+    ) -> Result<KBox<Self>, Refusal> {
         let target = T::create(table.clone(), sectors, words)?;
         let logical_block_bytes = target.limits().logical_block_bytes;
         let (running, table) = (UnsafeCell::new(None), table.clone());
-        Ok(KBox::new(Self { running, logical_block_bytes, target, table }, GFP_KERNEL)?)
+        let room = KBox::new_uninit(GFP_KERNEL)?;
+        let watched = watch.add(target.clone())?;
+        Ok(KBox::write(room, Self { running, logical_block_bytes, target, watched, table }))
     }
 
     unsafe extern "C" fn ctr(ti: *mut c::dm_target, argc: c_uint, argv: *mut *mut c_char) -> c_int {
         let made = without_io(|| {
             // SAFETY: The arguments last for the call. The table lasts until `dtr`, which retires
             // ours, or until this fails.
-            let (words, sectors, table) = unsafe {
-                (words(argc, argv)?, (*ti).len, Table::new(ti, Self::on_event, T::tasks())?)
+            let (words, watch, sectors, table) = unsafe {
+                (
+                    words(argc, argv)?,
+                    Self::watch(ti),
+                    (*ti).len,
+                    Table::new(ti, Self::on_event, T::tasks())?,
+                )
             };
-            Self::new(&table, sectors, &words).inspect_err(|_| table.retire())
+            Self::new(&table, watch, sectors, &words).inspect_err(|_| table.retire())
         });
         // SAFETY: The target is ours during `ctr`, and is constructed before events are allowed.
         unsafe {
@@ -309,6 +345,7 @@ impl<T: Target> Instance<T> {
     unsafe extern "C" fn dtr(ti: *mut c::dm_target) {
         // SAFETY: `ctr` made the box. No callback follows, nor an event once the table has retired.
         unsafe {
+            Self::watch(ti).remove(Self::of(ti).watched);
             Self::of(ti).table.retire();
             drop(KBox::from_raw((*ti).private.cast::<Self>()));
         }
@@ -318,6 +355,7 @@ impl<T: Target> Instance<T> {
         // SAFETY: The target is constructed, and by the invariant `running` is ours.
         let (this, running) = unsafe { (Self::of(ti), &mut *Self::of(ti).running.get()) };
         if running.is_none() {
+            power::note_start();
             let outcome = without_io(|| this.target.start());
             // Only a device that has been in service keeps a size, which `Table::is_reload` relies on.
             // SAFETY: The target is valid, and alone in its table.

@@ -45,6 +45,8 @@ pub struct Shape {
     pub sectors: u32,
     /// Whether it has FUA.
     pub durable: bool,
+    /// Whether zeroes must keep their space on the members.
+    pub no_unmap: bool,
 }
 
 /// The target's data in each bio.
@@ -234,6 +236,7 @@ impl<'map, N: Copy + Default> Incoming<'map, N> {
             sector,
             sectors: iter.bi_size >> c::SECTOR_SHIFT,
             durable: flags & c::ECRAID_FUA != 0,
+            no_unmap: kind == Some(Kind::WriteZeroes) && flags & c::ECRAID_NOUNMAP != 0,
         };
         // SAFETY: The caller vouches for the per-bio data, which is initialised here.
         let request = unsafe {
