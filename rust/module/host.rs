@@ -79,7 +79,7 @@ impl host::Queue<Request> for Queue {
 pub(crate) struct Kernel {
     table: Arc<Table>,
     xor: Xor,
-    /// The engine named memory that does not exist, so the pages can no longer be trusted.
+    /// The engine has broken an invariant, so nothing that it asks for can be trusted any more.
     broken: AtomicFlag,
 }
 
@@ -95,17 +95,9 @@ impl Kernel {
     #[inline]
     fn checked<T: Default>(&self, outcome: Result<T, OutOfRange>) -> T {
         outcome.unwrap_or_else(|OutOfRange| {
-            self.break_down();
+            self.fail_invariant("the engine names only memory that exists");
             T::default()
         })
-    }
-
-    #[cold]
-    fn break_down(&self) {
-        if !self.broken.xchg(true, Full) {
-            let line = "internal error: memory out of range; failing all I/O until the next resume";
-            self.log(Level::Warning, format_args!("{line}"));
-        }
     }
 }
 
@@ -139,7 +131,7 @@ impl Host for Kernel {
         if self.broken.load(Relaxed)
             || self.table.submit(task.into(), io.disk, io.sector, operation).is_err()
         {
-            self.break_down();
+            self.fail_invariant("the engine names only memory that exists");
             self.table.fail_io(task.into(), io.disk);
         }
     }
@@ -171,6 +163,13 @@ impl Host for Kernel {
                 self.table.log(level == Level::Warning, line);
                 self.table.raise_event();
             }
+        }
+    }
+
+    #[cold]
+    fn fail_invariant(&self, fact: &'static str) {
+        if !self.broken.xchg(true, Full) {
+            self.log(Level::Warning, format_args!("internal error: it is not true that {fact}; failing all I/O until the next resume"));
         }
     }
 

@@ -199,6 +199,14 @@ pub trait Host: Send + Sync + Sized + 'static {
     /// Logs one line and, unless it is a [`Level::Detail`], raises an event.
     fn log(&self, level: Level, line: fmt::Arguments<'_>);
 
+    /// The engine has found `fact` false, which only a fault in it can cause, so it must not be
+    /// believed any more. A host that cannot panic logs this once, and from then on fails every
+    /// [`submit`](Self::submit) and every request.
+    #[allow(clippy::panic, reason = "for tests and tools; the kernel has its own")]
+    fn fail_invariant(&self, fact: &'static str) {
+        panic!("internal error: it is not true that {fact}");
+    }
+
     /// Makes pages `0..count` exist. Those that did keep their content; new ones hold anything.
     fn reserve_pages(&self, count: usize) -> Result<(), NoMemory>;
     /// Copies `bytes` into `page` at `offset`.

@@ -9,6 +9,16 @@
     deny(clippy::unwrap_used, clippy::expect_used, clippy::panic, clippy::indexing_slicing)
 )]
 
+/// States a fact that only a fault in the engine can make false. The host then stops the array
+/// before anything more is written, or panics if it is a test. Not under a spin lock.
+macro_rules! invariant {
+    ($host:expr, $holds:expr, $fact:literal) => {
+        if !$holds {
+            $crate::host::Host::fail_invariant($host, $fact);
+        }
+    };
+}
+
 pub mod array;
 pub mod assemble;
 pub mod bits;
@@ -17,6 +27,7 @@ pub mod control;
 pub mod error;
 pub mod format;
 pub mod host;
+mod ids;
 mod keyword;
 pub mod layout;
 pub mod list;

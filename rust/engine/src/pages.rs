@@ -1,8 +1,9 @@
 //! The host's pages: those with a fixed use, and the pool that stripes draw on.
 
-use crate::bits::{ones, Bits};
+use crate::bits::Bits;
 use crate::host::{DiskId, Host, Io, IoKind, PageId, TaskId};
 use crate::host::{MAX_DISKS, MAX_IO_PAGES, PAGE_BYTES, PAGE_SECTORS, TASKS};
+use crate::ids::DiskSet;
 use crate::list::{self, List, NoMemory};
 use crate::sync::{until, Task};
 use core::ops::Range;
@@ -10,20 +11,19 @@ use ecraid_base::Lock;
 
 /// Holds zeroes, always.
 pub const ZERO: PageId = 0;
-/// Stands in for a page that a plan lacks.
-pub const SINK: PageId = 1;
+
 /// [`ZERO`], as often as one I/O can name it.
 pub static ZEROES: [PageId; MAX_IO_PAGES] = [ZERO; MAX_IO_PAGES];
-/// The pages in [`STAGE`] and in [`SHEETS`].
+/// The pages in [`MAP_STAGING_PAGES`] and in [`METADATA_PAGES`].
 pub const CHUNK_PAGES: usize = 64;
 /// Metadata headers, one for each disk.
 pub static HEADERS: [PageId; MAX_DISKS] = numbered(2);
 /// Log trailers, one for each disk.
 pub static TRAILERS: [PageId; MAX_DISKS] = numbered(66);
 /// Pages of a written map that wait for a flush.
-pub static STAGE: [PageId; CHUNK_PAGES] = numbered(130);
+pub static MAP_STAGING_PAGES: [PageId; CHUNK_PAGES] = numbered(130);
 /// All other metadata on its way in or out.
-pub static SHEETS: [PageId; CHUNK_PAGES] = numbered(194);
+pub static METADATA_PAGES: [PageId; CHUNK_PAGES] = numbered(194);
 /// One for each task, for reads outside any plan. Reads in flight must not share a page: a disk
 /// with protection information checks the memory after the transfer.
 static SCRATCH: [PageId; TASKS] = numbered(258);
@@ -92,14 +92,13 @@ impl<H: Host> Task<'_, H> {
     /// Reads `pages` from page `at` of `disk` on. Tells whether that worked.
     pub async fn read(self, disk: DiskId, at: u64, pages: &[PageId]) -> bool {
         self.start(disk, IoKind::Read, at, pages);
-        self.failures().await == 0
+        self.wait_io().await.is_empty()
     }
 
     /// Starts a flush of each of `disks`.
-    pub fn start_flush(self, disks: u64) {
-        for disk in ones(disks) {
-            let io =
-                Io { disk: disk as DiskId, kind: IoKind::Flush, sector: 0, sectors: 0, pages: &[] };
+    pub fn start_flush(self, disks: DiskSet) {
+        for disk in disks.iter() {
+            let io = Io { disk, kind: IoKind::Flush, sector: 0, sectors: 0, pages: &[] };
             self.host.submit(self.id, io);
         }
     }
@@ -147,14 +146,13 @@ impl Pool {
 
     /// Fills the empty `pages`, which has the room, with `count` pages.
     pub async fn take<H: Host>(&self, task: Task<'_, H>, count: usize, pages: &mut List<PageId>) {
-        let mut in_line = false;
+        let (mut in_line, mut has_place) = (false, true);
         until(|| {
             self.0.with(|stock| {
                 let is_next = stock.line.first().is_none_or(|&(first, _)| first == task.id);
                 if !is_next || stock.free_count < count {
                     if !core::mem::replace(&mut in_line, true) {
-                        // The line has room for every task.
-                        let _ = stock.line.push_within_capacity((task.id, count));
+                        has_place = stock.line.push_within_capacity((task.id, count)).is_ok();
                     }
                     return None;
                 }
@@ -167,6 +165,11 @@ impl Pool {
             })
         })
         .await;
+        invariant!(
+            task.host,
+            has_place && pages.len() == count,
+            "the pool gives an operation all its pages"
+        );
     }
 
     /// Takes back all of `pages`.

@@ -2,16 +2,29 @@
 //! every wait tests its condition again.
 
 use crate::bits::{bit, ones};
-use crate::host::{DiskMask, Host, TaskId, TASKS};
+use crate::host::{Host, TaskId, TASKS};
+use crate::ids::{DiskSet, Set};
 use crate::list::NoMemory;
 use core::future::{poll_fn, Future};
 use core::ops::{Deref, DerefMut};
-use core::task::Poll;
+use core::pin::{pin, Pin};
+use core::task::{Context, Poll};
 use ecraid_base::Lock;
 
 /// Waits until `test` gives a value. Whoever changes its answer must wake the task.
 pub fn until<R>(mut test: impl FnMut() -> Option<R>) -> impl Future<Output = R> {
     poll_fn(move |_| test().map_or(Poll::Pending, Poll::Ready))
+}
+
+/// Runs the future from `make` in a stack frame of its own. Otherwise the compiler gives a caller
+/// one frame that is as large as any of its branches needs, and the kernel's stack is small.
+pub async fn apart<F: Future>(make: impl FnOnce() -> F) -> F::Output {
+    #[inline(never)]
+    fn poll<F: Future>(future: Pin<&mut F>, context: &mut Context<'_>) -> Poll<F::Output> {
+        future.poll(context)
+    }
+    let mut future = pin!(make());
+    poll_fn(|context| poll(future.as_mut(), context)).await
 }
 
 /// One task of one host.
@@ -30,8 +43,8 @@ impl<H> Copy for Task<'_, H> {}
 
 impl<H: Host> Task<'_, H> {
     /// Waits for all I/O of the task, and gives the disks that failed any.
-    pub async fn failures(self) -> DiskMask {
-        until(|| self.host.take_failures(self.id)).await
+    pub async fn wait_io(self) -> DiskSet {
+        Set::from_bits(until(|| self.host.take_failures(self.id)).await)
     }
 
     /// Whether `deadline_ms` has come. If not, the task is woken when it does.
@@ -49,7 +62,7 @@ impl<H: Host> Task<'_, H> {
     }
 
     /// Lets the host run other work. It may have only one thread.
-    pub async fn pass(self) {
+    pub async fn yield_now(self) {
         let mut passed = false;
         self.host.wake(self.id);
         until(|| core::mem::replace(&mut passed, true).then_some(())).await;
@@ -124,57 +137,57 @@ struct Line<T> {
 }
 
 /// A value that one task at a time may hold across waits, first come, first served.
-pub struct Turns<T>(Monitor<Line<T>>);
+pub struct Mutex<T>(Monitor<Line<T>>);
 
-/// The value of a [`Turns`], until this is dropped.
-pub struct Turn<'a, H: Host, T: Send + Default> {
+/// The value of a [`Mutex`], until this is dropped.
+pub struct MutexGuard<'a, H: Host, T: Send + Default> {
     value: T,
-    turns: &'a Turns<T>,
+    mutex: &'a Mutex<T>,
     host: &'a H,
 }
 
-impl<T: Send + Default> Turns<T> {
+impl<T: Send + Default> Mutex<T> {
     pub fn new(value: T) -> Result<Self, NoMemory> {
         Monitor::new(Line { value: Some(value), issued: 0, served: 0 }).map(Self)
     }
 
-    pub async fn take<'a, H: Host>(&'a self, task: Task<'a, H>) -> Turn<'a, H, T> {
+    pub async fn lock<'a, H: Host>(&'a self, task: Task<'a, H>) -> MutexGuard<'a, H, T> {
         let ticket = self.0.with(|line| {
             line.issued += 1;
             line.issued - 1
         });
         let value =
             self.0.until(task.id, |line| line.value.take_if(|_| line.served == ticket)).await;
-        Turn { value, turns: self, host: task.host }
+        MutexGuard { value, mutex: self, host: task.host }
     }
 }
 
-impl<H: Host, T: Send + Default> Turn<'_, H, T> {
-    /// Drops the value, so that no other task ever gets a turn.
-    pub fn keep(mut self) {
+impl<H: Host, T: Send + Default> MutexGuard<'_, H, T> {
+    /// Drops the value, and never unlocks.
+    pub fn hold_forever(mut self) {
         drop(core::mem::take(&mut self.value));
         core::mem::forget(self);
     }
 }
 
-impl<H: Host, T: Send + Default> Drop for Turn<'_, H, T> {
+impl<H: Host, T: Send + Default> Drop for MutexGuard<'_, H, T> {
     fn drop(&mut self) {
         let value = core::mem::take(&mut self.value);
-        self.turns.0.update(self.host, |line| {
+        self.mutex.0.update(self.host, |line| {
             line.value = Some(value);
             line.served += 1;
         });
     }
 }
 
-impl<H: Host, T: Send + Default> Deref for Turn<'_, H, T> {
+impl<H: Host, T: Send + Default> Deref for MutexGuard<'_, H, T> {
     type Target = T;
     fn deref(&self) -> &T {
         &self.value
     }
 }
 
-impl<H: Host, T: Send + Default> DerefMut for Turn<'_, H, T> {
+impl<H: Host, T: Send + Default> DerefMut for MutexGuard<'_, H, T> {
     fn deref_mut(&mut self) -> &mut T {
         &mut self.value
     }

@@ -6,8 +6,8 @@ use std::path::{Path, PathBuf};
 
 /// From the bottom up.
 const ORDER: &[&str] = &[
-    "list", "text", "bits", "error", "wire", "keyword", "role", "host", "sync", "pages", "code",
-    "plan", "layout", "format", "control", "reshape", "assemble", "array",
+    "list", "text", "bits", "error", "wire", "keyword", "role", "host", "ids", "sync", "pages",
+    "code", "plan", "layout", "format", "control", "reshape", "assemble", "array",
 ];
 
 fn rank(module: &str) -> Option<usize> {

@@ -1,60 +1,64 @@
+// SPDX-License-Identifier: GPL-2.0
 //! A running array. [`api`] is what hosts call; `Documentation/design.md` tells how it works.
 //!
-//! Tasks wait for things in this order, and never against it: the control turn, a lane, pages,
-//! the log, the checkpoint turn, the desk.
+//! It is built in layers, one to a folder. Each is a type that holds its own state and the layer
+//! below, and dereferences to that, so the compiler refuses a call upward.
+//!
+//! | Layer | Owns |
+//! |---|---|
+//! | `start`, `admin` | Opening and recovery; commands, status and sleep |
+//! | `jobs` | The scheduler and its workers |
+//! | `reconfigure` | Changes of the members, the layout and the way that writes are protected |
+//! | `request` | Users' requests, from admission to their end |
+//! | `stripe` | The stripe locks, and all that is done to one stripe |
+//! | `metadata` | Commits, checkpoints and the journal |
+//! | `state` | What is known, and plain I/O to the members |
+//!
+//! Tasks wait for things in this order: the control lock, a stripe lock, pages, the journal, the
+//! checkpoint lock, the metadata writer. `reconfigure/reshape.rs` has the one exception.
 
+/// Makes `$layer` dereference to the layer in its field `below`.
+macro_rules! stands_on {
+    ($layer:ident, $below:ident) => {
+        impl<H: $crate::host::Host> core::ops::Deref for $layer<H> {
+            type Target = $below<H>;
+            #[inline]
+            fn deref(&self) -> &$below<H> {
+                &self.below
+            }
+        }
+
+        impl<H: $crate::host::Host> core::ops::DerefMut for $layer<H> {
+            fn deref_mut(&mut self) -> &mut $below<H> {
+                &mut self.below
+            }
+        }
+    };
+}
+
+mod admin;
 pub mod api;
-mod bench;
-mod checkpoint;
-mod commands;
-mod commit;
-mod complete;
-mod fetch;
-mod gate;
-mod intent;
 mod jobs;
-mod join;
-mod journal;
-mod lane;
-mod load;
-mod maps;
-mod marks;
-mod members;
-mod mend;
-mod open;
-mod overlay;
-mod puts;
-mod replay;
-mod report;
-mod reshape;
-mod salvage;
-mod scan;
-mod sleep;
-mod store;
-mod stragglers;
-mod stream;
-mod trim;
-mod verify;
-mod view;
+mod metadata;
+mod reconfigure;
+mod request;
+mod start;
+mod state;
+mod stripe;
 
 pub use api::{Leg, Pass, Route};
 
-use crate::format::{Checkpoint, Frame, NAME_BYTES};
 use crate::host::{Host, IoFailed, TaskId, FIRST_LANE, TASKS};
-use crate::list::List;
-use crate::pages::Pool;
-use crate::sync::{Monitor, Turns};
-use crate::text::Text;
-use ecraid_base::{Lock, Shared, Word};
+use jobs::Jobs;
 
-/// Records changes of the roster and of the intent map.
-const RECORDER: TaskId = 1;
+/// Puts changes of the roster and of the intent map on the members.
+const COMMITTER: TaskId = 1;
 /// Serves flushes and makes checkpoints.
 const SYNCER: TaskId = 2;
 /// Serves discards of whole stripes.
-const TRIMMER: TaskId = 3;
+const DISCARDER: TaskId = 3;
 /// Runs the background jobs.
-const FOREMAN: TaskId = 4;
+const SCHEDULER: TaskId = 4;
 /// The first of those that work on stripes for the jobs.
 const FIRST_WORKER: TaskId = 5;
 const WORKERS: usize = 8;
@@ -64,42 +68,11 @@ const MAX_LANES: usize = TASKS - FIRST_LANE as usize;
 type Outcome<T = ()> = Result<T, IoFailed>;
 
 /// A running array.
-pub struct Array<H: Host> {
-    host: H,
-    id: u128,
-    name: Text<NAME_BYTES>,
-    frame: Frame,
-    read_only: bool,
-    table_sectors: u64,
-    memory_bytes: Option<u64>,
+pub struct Array<H: Host>(Admin<H>);
 
-    view: Lock<Shared<view::View>>,
-    gates: gate::Gates<H>,
-    lanes: List<Monitor<lane::Lane<H>>>,
-    streams: stream::Streams,
-    pool: Pool,
-    journal: journal::Journal,
-    /// What a read-only array reads from the log instead of from its place.
-    overlay: overlay::Overlay,
-    trims: Monitor<trim::Trims<H>>,
-
-    members: Monitor<members::Members>,
-    /// What the I/O path needs of `members` without its lock.
-    hints: members::Hints,
-    maps: maps::RegionMaps,
-    /// The right to write metadata.
-    desk: Turns<commit::Desk>,
-    checkpointing: Turns<()>,
-    syncs: checkpoint::Syncs<H>,
-    /// The jobs' cursors now, and at the last checkpoint.
-    progress: Lock<Checkpoint>,
-    saved_progress: Lock<Checkpoint>,
-
-    /// The right to fence, drain and change the layout or the members. A job's step holds it.
-    control: Turns<view::Reserve>,
-    crew: Monitor<jobs::Crew>,
-    /// Counts users' requests, so that jobs can tell when to hold back.
-    activity: Word,
-    /// The role, as a mask, that was last found wrong, which a search tries first.
-    last_suspect: Word,
+/// The top layer, which `start` and `admin` share. It has no state of its own.
+struct Admin<H: Host> {
+    below: Jobs<H>,
 }
+
+stands_on!(Admin, Jobs);

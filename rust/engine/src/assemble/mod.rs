@@ -20,6 +20,7 @@ use crate::ensure;
 use crate::error::Result;
 use crate::format::Shape;
 use crate::host::{DiskId, DiskMask, Host, PAGE_BYTES, PAGE_SECTORS};
+use crate::sync::apart;
 use ecraid_base::Owned;
 
 /// What device-mapper must know of an array before it starts.
@@ -71,10 +72,10 @@ pub(crate) async fn prepare<H: Host>(
     disks: DiskMask,
     setup: &Setup,
 ) -> Result<Owned<Survey>> {
-    let survey = if setup.create && are_blank(host, disks).await? {
+    let survey = if setup.create && apart(|| are_blank(host, disks)).await? {
         create::found_new(host, disks, setup)?
     } else {
-        Owned::new(survey(host, disks, setup).await?)?
+        survey::survey_on_heap(host, disks, setup).await?
     };
     check_code(&survey.shape, disks, setup, survey.is_new)?;
     survey.check_enough_members(host)?;

@@ -6,9 +6,9 @@ use crate::format::{body_signature, Absence, End, Frame, Header, HeaderError};
 use crate::format::{Roster, SeatState, Shape};
 use crate::host::{DiskId, Host, CALLER, PAGE_BYTES, PAGE_SECTORS, SECTOR_BYTES};
 use crate::list::{self, List};
-use crate::pages::{self, CHUNK_PAGES, SHEETS};
+use crate::pages::{self, CHUNK_PAGES, METADATA_PAGES};
 use crate::sync::Task;
-use ecraid_base::xxh64;
+use ecraid_base::{xxh64, Owned};
 
 /// What a device holds.
 #[allow(clippy::large_enum_variant, reason = "one exists at a time, and a box could fail")]
@@ -105,7 +105,7 @@ pub async fn probe<H: Host>(host: &H, disk: DiskId) -> Result<Probe> {
     probe_with(Task { host, id: CALLER }, disk).await
 }
 
-/// The same, for the task that holds [`SHEETS`].
+/// The same, for the task that holds [`METADATA_PAGES`].
 pub(crate) async fn probe_with<H: Host>(task: Task<'_, H>, disk: DiskId) -> Result<Probe> {
     let disk_pages = task.host.disk(disk).sectors / PAGE_SECTORS;
     if disk_pages == 0 {
@@ -126,7 +126,7 @@ pub(crate) async fn probe_with<H: Host>(task: Task<'_, H>, disk: DiskId) -> Resu
         _ if copy.disk_pages.is_some() => Remains::Header,
         _ => Remains::NoHeader,
     });
-    let mut probe = weigh(front.probe, back.probe);
+    let mut probe = weigh(front, back);
     let Probe::Member(found) = &mut probe else { return Ok(probe) };
     found.back_pages = old_pages.unwrap_or(disk_pages);
     for ((end, remains), is_whole) in End::BOTH.into_iter().zip(remains).zip(found.good_ends) {
@@ -176,7 +176,7 @@ async fn lacks_spare_header<H: Host>(
     let at = end.spare_header_page(found.back_pages, found.header.area_pages);
     found.roster.maps_exist
         && at < task.host.disk(disk).sectors / PAGE_SECTORS
-        && task.read(disk, at, pages::first(&SHEETS, 1)).await
+        && task.read(disk, at, pages::first(&METADATA_PAGES, 1)).await
         && !has_header(task.host)
 }
 
@@ -224,10 +224,13 @@ fn doubt_in(body: &[u8], found: &Found) -> Result<Tampering> {
 /// Fills `bytes` from page `at` of `disk` on. Tells whether they could be read.
 async fn load<H: Host>(task: Task<'_, H>, disk: DiskId, at: u64, bytes: &mut [u8]) -> bool {
     for (at, chunk) in (at..).step_by(CHUNK_PAGES).zip(bytes.chunks_mut(CHUNK_PAGES * PAGE_BYTES)) {
-        if !task.read(disk, at, pages::first(&SHEETS, chunk.len().div_ceil(PAGE_BYTES))).await {
+        if !task
+            .read(disk, at, pages::first(&METADATA_PAGES, chunk.len().div_ceil(PAGE_BYTES)))
+            .await
+        {
             return false;
         }
-        let parts = chunk.chunks_mut(PAGE_BYTES).zip(&SHEETS);
+        let parts = chunk.chunks_mut(PAGE_BYTES).zip(&METADATA_PAGES);
         parts.for_each(|(bytes, &page)| task.host.load(page, 0, bytes));
     }
     true
@@ -241,7 +244,7 @@ pub(crate) async fn is_overwritten<H: Host>(
     body: &[u8],
 ) -> bool {
     let fits = at < task.host.disk(disk).sectors / PAGE_SECTORS;
-    fits && task.read(disk, at, pages::first(&SHEETS, 1)).await
+    fits && task.read(disk, at, pages::first(&METADATA_PAGES, 1)).await
         && !has_signature(task.host, body_signature(body))
 }
 
@@ -250,8 +253,9 @@ fn has_signature(host: &impl Host, signature: &[u8]) -> bool {
     body_signature(&loaded_sector(host)) == signature
 }
 
-fn weigh(front: Probe, back: Probe) -> Probe {
-    match (front, back) {
+#[inline(never)]
+fn weigh(front: Owned<Reading>, back: Owned<Reading>) -> Probe {
+    match (front.into_inner().probe, back.into_inner().probe) {
         (Probe::Newer(version), _) | (_, Probe::Newer(version)) => Probe::Newer(version),
         (Probe::Member(front), Probe::Member(back)) => {
             let (first, second) = (front.header, back.header);
@@ -282,21 +286,23 @@ async fn read_end<H: Host>(
     disk: DiskId,
     disk_pages: u64,
     end: End,
-) -> Result<Reading> {
-    let headless = |probe| Reading { probe, disk_pages: None };
-    if !task.read(disk, end.header_page(disk_pages), pages::first(&SHEETS, 1)).await {
-        return Ok(headless(Probe::Unreadable));
+) -> Result<Owned<Reading>> {
+    // On the heap, since a roster is large and the kernel's stack is small.
+    let mut reading = Owned::new(Reading { probe: Probe::Unreadable, disk_pages: None })?;
+    if !task.read(disk, end.header_page(disk_pages), pages::first(&METADATA_PAGES, 1)).await {
+        return Ok(reading);
     }
-    Ok(match loaded_header(task.host) {
-        Ok(header) if end == End::Back && header.disk_pages != disk_pages => headless(Probe::Blank),
-        Ok(header) => Reading {
-            probe: read_body(task, disk, disk_pages, end, header).await?,
-            disk_pages: Some(header.disk_pages),
-        },
-        Err(HeaderError::Blank) => headless(Probe::Blank),
-        Err(HeaderError::Damaged) => headless(Probe::Damaged),
-        Err(HeaderError::Newer(version)) => headless(Probe::Newer(version)),
-    })
+    reading.probe = match loaded_header(task.host) {
+        Ok(header) if end == End::Back && header.disk_pages != disk_pages => Probe::Blank,
+        Ok(header) => {
+            reading.disk_pages = Some(header.disk_pages);
+            read_body(task, disk, disk_pages, end, header).await?
+        }
+        Err(HeaderError::Blank) => Probe::Blank,
+        Err(HeaderError::Damaged) => Probe::Damaged,
+        Err(HeaderError::Newer(version)) => Probe::Newer(version),
+    };
+    Ok(reading)
 }
 
 async fn read_body<H: Host>(
@@ -332,13 +338,13 @@ async fn read_body<H: Host>(
     }
 }
 
-/// The header in the first of [`SHEETS`].
+/// The header in the first of [`METADATA_PAGES`].
 pub(crate) fn loaded_header(host: &impl Host) -> core::result::Result<Header, HeaderError> {
     Header::decode(&loaded_sector(host))
 }
 
 fn loaded_sector(host: &impl Host) -> [u8; SECTOR_BYTES] {
-    let [page, ..] = SHEETS;
+    let [page, ..] = METADATA_PAGES;
     let mut sector = [0; SECTOR_BYTES];
     host.load(page, 0, &mut sector);
     sector

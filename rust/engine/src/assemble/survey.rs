@@ -7,10 +7,12 @@ use crate::error::{Error, Result};
 use crate::format::{End, Header, Roster, Seat, SeatState, Shape, FORMAT_VERSION};
 use crate::host::{DiskId, DiskMask, Host, MAX_DISKS};
 use crate::list::{self, List};
+use crate::sync::apart;
 use crate::text::shown;
 use crate::wire::absurd;
 use crate::{ensure, error};
 use core::fmt::Display;
+use ecraid_base::Owned;
 
 /// A device in a seat.
 #[derive(Clone, Copy, Debug)]
@@ -52,6 +54,26 @@ pub struct Survey {
 /// Reads `disks` and seats the members of the array that `setup` names, or that most belong to.
 /// Whether enough of them are there is left to the caller.
 pub async fn survey<H: Host>(host: &H, disks: DiskMask, setup: &Setup) -> Result<Survey> {
+    Ok(survey_on_heap(host, disks, setup).await?.into_inner())
+}
+
+/// A [`Survey`] is too large to be handed up the kernel's stack.
+pub(super) async fn survey_on_heap<H: Host>(
+    host: &H,
+    disks: DiskMask,
+    setup: &Setup,
+) -> Result<Owned<Survey>> {
+    let (found, ignored) = apart(|| probe_all(host, disks)).await?;
+    let mut survey = judge(host, found, ignored, setup)?;
+    apart(|| survey.reinstate(host)).await?;
+    Ok(survey)
+}
+
+/// The members among `disks`, and why each of the others is none.
+async fn probe_all<H: Host>(
+    host: &H,
+    disks: DiskMask,
+) -> Result<(Probed, List<(DiskId, &'static str)>)> {
     let (mut found, mut ignored) = (List::new(), List::new());
     let mut damaged = None;
     for disk in ones(disks).map(|disk| disk as DiskId) {
@@ -75,9 +97,7 @@ pub async fn survey<H: Host>(host: &H, disks: DiskMask, setup: &Setup) -> Result
         ));
     }
     allow_for_progress(host, &mut found).await?;
-    let mut survey = judge(host, found, ignored, setup)?;
-    survey.reinstate(host).await?;
-    Ok(survey)
+    Ok((found, ignored))
 }
 
 /// A running array raises its floor at each checkpoint, so while its table is reloaded the members
@@ -117,7 +137,7 @@ fn judge(
     mut found: Probed,
     mut ignored: List<(DiskId, &'static str)>,
     setup: &Setup,
-) -> Result<Survey> {
+) -> Result<Owned<Survey>> {
     let id = choose_array(host, &found, setup)?;
     for (disk, _) in found.iter().filter(|(_, member)| member.header.array != id) {
         ignored.push((*disk, "it belongs to another array"))?;
@@ -163,7 +183,7 @@ fn judge(
     survey.fail_the_absent();
     let known =
         survey.roster.roles_where(SeatState::is_written) & !survey.shape.layouts.roles() == 0;
-    known.then_some(survey).ok_or_else(|| absurd("list of members"))
+    Ok(Owned::new(known.then_some(survey).ok_or_else(|| absurd("list of members"))?)?)
 }
 
 fn no_metadata() -> Error {

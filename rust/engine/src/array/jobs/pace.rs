@@ -1,4 +1,5 @@
-//! How much a job does in one step, and how long it rests after it.
+// SPDX-License-Identifier: GPL-2.0
+//! Owns the pace of the jobs: how much one does in a step, and how long it rests after it.
 
 use crate::host::PAGE_BYTES;
 

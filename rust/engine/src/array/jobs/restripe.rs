@@ -1,16 +1,18 @@
-//! Migration by rewriting: each band of the new layout is written to a slot that holds nothing,
-//! so until the cursor is saved a crash loses only work.
+// SPDX-License-Identifier: GPL-2.0
+//! Owns a step of a reshape by rewriting. Each band of the new layout is written to a slot that holds
+//! nothing, so until the cursor is saved a crash loses only work.
 
-use super::super::bench::Bench;
-use super::super::fetch::{Fault, Goal};
-use super::super::gate::Fence;
-use super::super::mend::Remedy;
-use super::super::verify::Verdict;
-use super::super::view::{Reserve, View};
-use super::super::{Array, Outcome};
-use super::crew::{Chore, Item, STEP_STRIPES};
+use super::worker::{StepItem, StripeOp, STEP_STRIPES};
+use super::Jobs;
+use crate::array::request::admission::Fence;
+use crate::array::request::ControlGuard;
+use crate::array::state::view::{LayoutView, WindowPages};
+use crate::array::stripe::context::StripeContext;
+use crate::array::stripe::touch::Content;
+use crate::array::Outcome;
 use crate::error::Result;
 use crate::host::{Host, IoFailed, PageId};
+use crate::ids::Set;
 use crate::layout::{Layout, Migration, Place};
 use crate::list::{self, List};
 use crate::sync::Task;
@@ -38,17 +40,17 @@ impl Window {
     }
 }
 
-impl<H: Host> Array<H> {
-    pub(super) async fn restripe_step(
+impl<H: Host> Jobs<H> {
+    pub async fn restripe_step(
         &self,
         task: Task<'_, H>,
-        view: &View,
-        reserve: &Reserve,
+        control: &ControlGuard<'_, H>,
+        view: &LayoutView,
         budget_pages: u64,
     ) -> Result<u64> {
         let Some(migration) = &view.layouts.next else { return Ok(0) };
         let new = &migration.layout;
-        let cursor = self.progress.with(|progress| progress.reshape);
+        let cursor = self.progress.reshape();
         let skipped = skip_empty(
             view,
             migration,
@@ -61,17 +63,21 @@ impl<H: Host> Array<H> {
         let band_end = (cursor + 1).next_multiple_of(new.band_stripes());
         let end = if skipped > cursor { skipped } else { band_end.min(cursor + count) };
 
-        self.fence(task, Fence::Window { stripes: migration.stripes(cursor..end), reads: false })
-            .await;
+        self.fence(
+            task,
+            control,
+            Fence::Window { stripes: migration.stripes(cursor..end), reads: false },
+        )
+        .await;
         let moved = if skipped > cursor {
             Ok((skip_empty(view, migration, cursor..end), 0))
         } else {
-            self.move_windows(task, view, reserve, cursor..end).await.map(|pages| (end, pages))
+            self.move_windows(task, view, control, cursor..end).await.map(|pages| (end, pages))
         };
         let reached = moved.as_ref().map_or(cursor, |&(reached, _)| reached);
-        self.progress.with(|progress| progress.reshape = reached);
+        self.progress.set_reshape(reached);
         let saved = self.checkpoint(task).await;
-        self.lift_fence();
+        self.lift_fence(control);
         saved?;
         Ok(moved?.1)
     }
@@ -80,17 +86,17 @@ impl<H: Host> Array<H> {
     async fn move_windows(
         &self,
         task: Task<'_, H>,
-        view: &View,
-        reserve: &Reserve,
+        view: &LayoutView,
+        memory: &WindowPages,
         steps: Range<u32>,
     ) -> Result<u64> {
         let migration = view.layouts.next.as_ref().ok_or(IoFailed)?;
         let (old, new) = (&view.current.layout, &migration.layout);
-        let most = (reserve.0.len() as u32 / new.stripe_data_pages()).max(1);
+        let most = (memory.0.len() as u32 / new.stripe_data_pages()).max(1);
         let mut traffic_pages = 0;
         for start in steps.clone().step_by(most as usize) {
             let window =
-                Window { start, end: steps.end.min(start + most), first_page: reserve.0.start };
+                Window { start, end: steps.end.min(start + most), first_page: memory.0.start };
             let (mut olds, mut news) = (List::new(), List::new());
             for stripe in migration.stripes(window.start..window.end) {
                 let before = olds.len();
@@ -103,8 +109,8 @@ impl<H: Host> Array<H> {
             list::sort_by_key(&mut olds, |&stripe| stripe);
             let mut last = None;
             olds.retain(|&mut stripe| last.replace(stripe) != Some(stripe));
-            traffic_pages += self.dispatch_all(task, Chore::Gather(window), old, &olds).await?;
-            traffic_pages += self.dispatch_all(task, Chore::Scatter(window), new, &news).await?;
+            traffic_pages += self.dispatch_all(task, StripeOp::Gather(window), old, &olds).await?;
+            traffic_pages += self.dispatch_all(task, StripeOp::Scatter(window), new, &news).await?;
         }
         Ok(traffic_pages)
     }
@@ -112,29 +118,29 @@ impl<H: Host> Array<H> {
     async fn dispatch_all(
         &self,
         task: Task<'_, H>,
-        chore: Chore,
+        op: StripeOp,
         layout: &Layout,
         stripes: &[u32],
     ) -> Outcome<u64> {
         let mut traffic_pages = 0;
         for stripes in stripes.chunks(STEP_STRIPES) {
-            stripes
-                .iter()
-                .for_each(|&stripe| self.assign(Item { side: layout.side(), stripe, disks: 0 }));
-            traffic_pages += self.dispatch(task, chore).await?.traffic_pages;
+            stripes.iter().for_each(|&stripe| {
+                self.assign(StepItem { side: layout.side(), stripe, disks: Set::EMPTY })
+            });
+            traffic_pages += self.dispatch(task, op).await?.traffic_pages;
         }
         Ok(traffic_pages)
     }
 
-    /// Copies the pages of the old stripe on `bench` that belong in `window`. The first window to
+    /// Copies the pages of the old stripe on `context` that belong in `window`. The first window to
     /// take any checks the whole stripe, since new parity would make a wrong byte look right.
-    pub(super) async fn gather(
+    pub async fn gather(
         &self,
         task: Task<'_, H>,
-        bench: &mut Bench,
+        context: &mut StripeContext,
         window: Window,
     ) -> Outcome {
-        let (view, stripe) = (self.view(), bench.site.stripe);
+        let (view, stripe) = (self.view(), context.stripe());
         let (old, migration) = (&view.current.layout, view.layouts.next.as_ref().ok_or(IoFailed)?);
         let target = |position| {
             let page = old.address(stripe, position).filter(|&page| page < migration.kept_pages)?;
@@ -142,106 +148,41 @@ impl<H: Host> Array<H> {
         };
         let memory = |place: Place| window.page(migration, place.stripe, place.position);
         let (moved, mut is_checked) = (migration.stripes(0..window.start), false);
-        if self.is_marked(&bench.side, stripe) {
-            self.revive(task, bench).await?;
-        }
         for (position, place) in
             (0..old.stripe_data_pages()).filter_map(|at| Some((at, target(at)?)))
         {
             is_checked |= moved.contains(&place.stripe);
             if memory(place).is_some() {
-                bench.touched.insert(position as usize);
+                context.touch_pages(position..position + 1, false);
             }
         }
-        bench.rewind();
-        while bench.select_touched(bench.slots.planes.end) {
-            if is_checked && bench.wanted.is_empty() {
-                continue;
-            }
-            self.fetch_to_move(task, bench, !is_checked).await?;
-            for position in bench.touched.iter().map(|position| position as u32) {
-                let from = bench.page_at(position, false);
-                if let Some((from, to)) =
-                    from.and_then(|from| Some((from, memory(target(position)?)?)))
-                {
-                    bench.xors.add(&self.host, to, [from].into_iter());
-                }
-            }
-            bench.xors.run(&self.host);
-        }
-        Ok(())
+        self.gather_touched(task, context, !is_checked, |position| memory(target(position)?)).await
     }
 
-    /// Writes the new stripe on `bench` from `window`.
-    pub(super) async fn scatter(
+    /// Writes the new stripe on `context` from `window`.
+    pub async fn scatter(
         &self,
         task: Task<'_, H>,
-        bench: &mut Bench,
+        context: &mut StripeContext,
         window: Window,
     ) -> Outcome {
-        let (view, stripe) = (self.view(), bench.site.stripe);
+        let (view, stripe) = (self.view(), context.stripe());
         let migration = view.layouts.next.as_ref().ok_or(IoFailed)?;
         for (position, old) in sources(&view, migration, stripe) {
-            (position..position + old.pages)
-                .for_each(|position| bench.touched.insert(position as usize));
+            context.touch_pages(position..position + old.pages, true);
         }
-        bench.whole.copy_from(&bench.touched);
-        let fill = |bench: &mut Bench| {
-            for position in bench.touched.iter().map(|position| position as u32) {
-                let from = window.page(migration, stripe, position);
-                if let Some((to, from)) = bench.page_at(position, true).zip(from) {
-                    bench.xors.add(&self.host, to, [from].into_iter());
-                }
-            }
-            bench.xors.run(&self.host);
+        let copy_in = |context: &mut StripeContext| {
+            context.copy_touched(&self.host, Content::New, |position| {
+                window.page(migration, stripe, position)
+            })
         };
-        self.write_touched(task, bench, true, fill).await
-    }
-
-    /// Fetches the wanted cells for a reshape, which will overwrite them. So where users' data
-    /// cannot be had, it records that and waits for it to come back or be overwritten.
-    pub(super) async fn fetch_to_move(
-        &self,
-        task: Task<'_, H>,
-        bench: &mut Bench,
-        verifies: bool,
-    ) -> Outcome {
-        let mut is_salvaged = false;
-        loop {
-            let mut fetched = match verifies {
-                true => self.fetch_verified(task, bench, Goal::Read, Remedy::Likely).await,
-                false => self.fetch_sound(task, bench, Goal::Read).await,
-            };
-            if bench.findings.verdict == Verdict::Unexplained {
-                self.record_doubt(bench, "it was moved while its members disagreed")?;
-                if bench.findings.wrong == 0 && bench.bad.is_empty() && bench.holes.is_empty() {
-                    // Users' reads decode a missing member from these just the same.
-                    bench.findings.is_inconsistent = false;
-                    fetched = self.fetch(task, bench, Goal::Read).await;
-                }
-            }
-            let fault = match fetched {
-                Ok(()) if !bench.wanted.meets(&bench.excluded) => return Ok(()),
-                Ok(()) => break,
-                Err(Fault::Failed) => return Err(IoFailed),
-                Err(fault) => fault,
-            };
-            bench.note_hopeless(fault);
-            if self.record_unreadable(bench)? || core::mem::replace(&mut is_salvaged, true) {
-                break;
-            }
-            bench.kept_wanted.copy_from(&bench.wanted);
-            self.salvage(task, bench, fault).await?;
-            bench.wanted.copy_from(&bench.kept_wanted);
-        }
-        self.hold_job("some data cannot be read; it goes on once that is back or the lost ranges are overwritten");
-        Err(IoFailed)
+        self.write_touched(task, context, true, copy_in).await
     }
 }
 
 /// The pieces of a new stripe that come from written old ones: their new position and old place.
 fn sources<'a>(
-    view: &'a View,
+    view: &'a LayoutView,
     migration: &'a Migration,
     stripe: u32,
 ) -> impl Iterator<Item = (u32, Place)> + 'a {
@@ -263,7 +204,7 @@ fn sources<'a>(
 }
 
 /// How far within `steps` the cursor can pass whole bands that get no written data.
-fn skip_empty(view: &View, migration: &Migration, steps: Range<u32>) -> u32 {
+fn skip_empty(view: &LayoutView, migration: &Migration, steps: Range<u32>) -> u32 {
     let band_stripes = migration.layout.band_stripes();
     let end = steps.end.min(migration.layout.stripes());
     let gets_data = |&step: &u32| {
@@ -274,7 +215,7 @@ fn skip_empty(view: &View, migration: &Migration, steps: Range<u32>) -> u32 {
 }
 
 /// Whether an old band that feeds the new `band` has a written stripe.
-fn gets_data(view: &View, migration: &Migration, band: u32) -> bool {
+fn gets_data(view: &LayoutView, migration: &Migration, band: u32) -> bool {
     let old = &view.current;
     migration.layout.runs.list().iter().any(|(start, run)| {
         let Some(before) = band.checked_sub(run.band) else { return false };

@@ -1,0 +1,189 @@
+// SPDX-License-Identifier: GPL-2.0
+//! Owns what each of the administrator's messages does, and when it is refused.
+
+use crate::array::state::members::jobs::ScrubDepth;
+use crate::array::state::members::Members;
+use crate::array::Admin;
+use crate::control::{Keyword, Message};
+use crate::error::Result;
+use crate::format::{SeatState, Settings};
+use crate::host::{DiskId, Host, IoFailed, CALLER};
+use crate::ids::{Role, SeatId, Set};
+use crate::sync::Task;
+use crate::{ensure, error};
+use core::fmt::Write;
+
+impl<H: Host> Admin<H> {
+    pub async fn command(&self, message: Message, out: &mut (dyn Write + Send)) -> Result<()> {
+        let task = self.task(CALLER);
+        match message {
+            Message::Report => return self.report(out),
+            Message::Locate(offset) => return self.locate(offset, out),
+            Message::Reshape(reshape) if reshape.dry_run => return self.dry_run(&reshape, out),
+            _ => {}
+        }
+        ensure!(!self.read_only, ReadOnly, "the array is read-only");
+        if self.members.with(|members| members.access().failed) {
+            return Err(IoFailed.into());
+        }
+        match message {
+            Message::Fail(disk) => self.fail(task, disk).await?,
+            Message::Remove(disk) => self.remove(task, disk).await?,
+            Message::Add { disk, force } => self.add(task, disk, None, force).await?,
+            Message::Replace { old, new, force } => self.add(task, new, Some(old), force).await?,
+            Message::Scrub { repair } => {
+                self.order_scrub(task, if repair { ScrubDepth::Repair } else { ScrubDepth::Check })
+                    .await?
+            }
+            Message::RecomputeParity => self.order_scrub(task, ScrubDepth::Recompute).await?,
+            Message::Cancel => self.cancel_scrub(task).await?,
+            Message::Reshape(reshape) => self.start_reshape(task, &reshape).await?,
+            Message::Pause => self.pause(task).await?,
+            Message::Resume => self.set("jobs resumed", |settings| settings.paused = false),
+            Message::Throttle(rate) => {
+                self.set("throttle changed", |settings| settings.throttle_bytes = rate)
+            }
+            Message::RebuildReads(reads) => {
+                self.set("rebuild reads changed", |settings| settings.rebuild_reads = reads)
+            }
+            Message::Consistency(mode) => {
+                self.set(format_args!("consistency is now {}", mode.word()), |settings| {
+                    settings.consistency = mode
+                });
+                let control = self.lock_control(task).await;
+                self.bypass_journal(task, &control).await?;
+            }
+            Message::Report | Message::Locate(_) => {}
+        }
+        Ok(self.wait_committed(task).await?)
+    }
+
+    fn set(&self, what: impl core::fmt::Display, edit: impl FnOnce(&mut Settings)) {
+        self.change(|members| members.edit_settings(edit));
+        self.notice(format_args!("{what}"));
+    }
+
+    async fn pause(&self, task: Task<'_, H>) -> Result<()> {
+        self.set("jobs paused", |settings| settings.paused = true);
+        let _control = self.lock_control(task).await;
+        Ok(self.checkpoint(task).await?)
+    }
+
+    async fn fail(&self, task: Task<'_, H>, disk: DiskId) -> Result<()> {
+        self.member(disk)?;
+        if self.members.with(|members| members.can_do_without(disk)) {
+            // With nothing unflushed, a member that returns has only later writes to catch up on.
+            // The flush may also find that another member is gone.
+            self.checkpoint(task).await?;
+            self.evict_if(disk, "was failed on request", |members| members.can_do_without(disk));
+        }
+        let name = self.disk_name(disk);
+        let in_use = self.member(disk)?.seat.state != SeatState::Failed;
+        let resync = self.members.with(|members| members.access().needs_resync);
+        ensure!(
+            !in_use || !resync,
+            Busy,
+            "a resync is running",
+            "the data of {name} cannot be rebuilt until it ends"
+        );
+        ensure!(
+            !in_use,
+            Busy,
+            "the array cannot do without it",
+            "failing {name} would stop the array"
+        );
+        Ok(())
+    }
+
+    async fn remove(&self, task: Task<'_, H>, disk: DiskId) -> Result<()> {
+        let control = self.lock_control(task).await;
+        let member = self.member(disk)?;
+        let name = self.disk_name(disk);
+        ensure!(
+            !member.seat.state.is_written(),
+            Busy,
+            "the member is in use",
+            "replace {name}, or fail it first"
+        );
+        self.change(|members| members.remove(&member));
+        let wiped = Set::maybe((member.seat.state == SeatState::Spare).then_some(disk));
+        Ok(self.release_leavers(task, &control, wiped).await?)
+    }
+
+    async fn add(
+        &self,
+        task: Task<'_, H>,
+        disk: DiskId,
+        replaces: Option<DiskId>,
+        force: bool,
+    ) -> Result<()> {
+        let control = self.lock_control(task).await;
+        let mut newcomer = self.validate_device(task, &control, disk, force).await?;
+        let role = match replaces {
+            Some(old) => Some(self.role_to_replace(old)?),
+            None => self.members.with(|members| role_to_fill(members, disk, newcomer.returning)),
+        };
+        let own_role = self
+            .members
+            .with(|members| members.seat(newcomer.returning?)?.role)
+            .map(Role::from_stored);
+        newcomer.returning = newcomer.returning.filter(|_| own_role == role);
+        self.join(task, &control, newcomer, role).await?;
+        let what = match (role, newcomer.returning, replaces) {
+            (None, ..) => "is a spare",
+            (_, Some(_), _) => "is back and catches up",
+            (_, _, Some(_)) => "is being filled as a replacement",
+            _ => "is being rebuilt",
+        };
+        self.notice(format_args!("{} {what}", self.disk_name(disk)));
+        Ok(self.release_leavers(task, &control, Set::EMPTY).await?)
+    }
+
+    fn role_to_replace(&self, old: DiskId) -> Result<Role> {
+        let name = self.disk_name(old);
+        let role = self.member(old)?.role();
+        let role = role.ok_or_else(|| {
+            error!(Invalid, "nothing to replace", "{name} holds no data; remove it")
+        })?;
+        let filling = self.members.with(|members| members.filling_roles());
+        ensure!(!filling.has(role), Busy, "already being replaced or rebuilt", "{name}");
+        Ok(role)
+    }
+
+    async fn order_scrub(&self, task: Task<'_, H>, depth: ScrubDepth) -> Result<()> {
+        let control = self.lock_control(task).await;
+        self.check_idle()?;
+        let margin = self.members.with(|members| members.margin());
+        ensure!(
+            margin > Some(0),
+            Busy,
+            "no redundancy is left to check",
+            "replace the missing members first"
+        );
+        Ok(self.start_scrub(task, &control, depth).await?)
+    }
+
+    async fn cancel_scrub(&self, task: Task<'_, H>) -> Result<()> {
+        let control = self.lock_control(task).await;
+        ensure!(
+            self.members.with(|members| members.roster().scrub.is_some()),
+            Invalid,
+            "no scrub is running"
+        );
+        ensure!(
+            self.members.with(|members| members.access().unverified_roles.is_empty()),
+            Busy,
+            "members are being checked",
+            "their metadata was damaged; pause the scrub if it must wait"
+        );
+        self.abandon_scrub(&control, "scrub cancelled");
+        Ok(())
+    }
+}
+
+/// The role that an added device takes: the one it had if that is vacant, else any vacant one.
+fn role_to_fill(members: &Members, disk: DiskId, returning: Option<SeatId>) -> Option<Role> {
+    let seat = returning.and_then(|id| members.seat(id)).or_else(|| Some(members.find(disk)?.seat));
+    let own = seat.and_then(|seat| seat.role).map(Role::from_stored);
+    own.filter(|&role| members.vacant_roles().has(role)).or_else(|| members.neediest_role())
+}

@@ -1,0 +1,100 @@
+// SPDX-License-Identifier: GPL-2.0
+//! One step of whichever job is due, within the pace, and how far that job has come.
+
+use super::pace::Pace;
+use super::sweep;
+use super::Jobs;
+use crate::array::request::ControlGuard;
+use crate::control::JobStatus;
+use crate::error::Result;
+use crate::format::{JobKind, SeatState};
+use crate::host::{Host, PAGE_BYTES};
+use crate::ids::Id;
+use crate::layout::Method;
+use crate::sync::{apart, Task};
+
+impl<H: Host> Jobs<H> {
+    pub(super) async fn paced_step(
+        &self,
+        task: Task<'_, H>,
+        control: &mut ControlGuard<'_, H>,
+        kind: JobKind,
+        pace: &mut Pace,
+    ) -> Result<()> {
+        self.activate();
+        self.wait_committed(task).await?;
+        let throttle = self.members.with(|members| members.roster().settings.throttle_bytes);
+        // Asked each time, since administrators correct this flag on a running system.
+        let rotational = self.writable_disks().iter().any(|disk| self.host.disk(disk).rotational);
+        let budget_pages = pace.begin(self.host.now_ms(), self.activity(), throttle);
+        if matches!(kind, JobKind::Rebuild | JobKind::Reshape) {
+            self.doubt_unchecked_mismatches()?;
+        }
+        let pages = match kind {
+            JobKind::Resync => self.resync_step(task, budget_pages).await?,
+            JobKind::Rebuild | JobKind::Replace => {
+                apart(|| self.fill_step(task, control, budget_pages, kind, rotational)).await?
+            }
+            JobKind::Reshape => self.reshape_step(task, control, budget_pages).await?,
+            JobKind::Scrub => apart(|| self.scrub_step(task, control, budget_pages)).await?,
+        };
+        if pace.end(self.host.now_ms(), self.activity(), pages, rotational) {
+            self.checkpoint(task).await?;
+        }
+        Ok(())
+    }
+
+    async fn reshape_step(
+        &self,
+        task: Task<'_, H>,
+        control: &mut ControlGuard<'_, H>,
+        budget_pages: u64,
+    ) -> Result<u64> {
+        let (view, cursor) = (self.view(), self.progress.reshape());
+        match view
+            .layouts
+            .next
+            .as_ref()
+            .filter(|migration| cursor < migration.layout.stripes())
+            .map(|migration| migration.method)
+        {
+            Some(Method::InPlace) => {
+                apart(|| self.migrate_step(task, control, &view, budget_pages)).await
+            }
+            Some(Method::Forward | Method::Backward) => {
+                apart(|| self.restripe_step(task, control, &view, budget_pages)).await
+            }
+            None => apart(|| self.finish_reshape(task, control)).await.map(|()| 0),
+        }
+    }
+
+    /// Progress is that of the last checkpoint, so that not even a crash sets it back.
+    pub fn job_status(&self) -> Option<JobStatus> {
+        let (kind, blocked, filling, is_check_due) = self.members.with(|members| {
+            Some((
+                members.job()?,
+                members.obstacle(),
+                members.seats_where(SeatState::is_filling),
+                members.is_check_due(),
+            ))
+        })?;
+        let (view, saved) = (self.view(), self.progress.saved());
+        let layout = view.next.as_ref().map_or(&view.current.layout, |next| &next.layout);
+        let of_layout =
+            |cursor: u32| (cursor.into(), layout.stripes().into(), layout.stripe_data_pages());
+        let (done, total, stripe_pages) = match kind {
+            JobKind::Rebuild | JobKind::Replace => {
+                let stripes = u64::from(sweep::length(&view, self.progress.reshape()));
+                let cursors = filling.iter().filter_map(|seat| saved.filled.get(seat.index()));
+                let done = cursors.map(|&cursor| stripes.min(cursor.into())).sum();
+                (done, stripes * filling.len().max(1) as u64, layout.strip_pages())
+            }
+            JobKind::Resync => of_layout(saved.resync),
+            JobKind::Reshape => of_layout(saved.reshape),
+            JobKind::Scrub => of_layout(if is_check_due { 0 } else { saved.scrub }),
+        };
+        let bytes = |stripes: u64| stripes.min(total) * u64::from(stripe_pages) * PAGE_BYTES as u64;
+        let blocked = blocked.or(self.read_only.then_some("the array is read-only"));
+        Some(JobStatus { kind, done_bytes: bytes(done), total_bytes: bytes(total), blocked })
+    }
+}

@@ -1,0 +1,45 @@
+// SPDX-License-Identifier: GPL-2.0
+//! Everything that puts metadata on the members, and so decides what a crash leaves: commits of
+//! the roster, the maps, checkpoints and the journal.
+
+pub mod checkpoint;
+pub mod commit;
+pub mod inspect;
+pub mod intent;
+pub mod journal;
+pub mod maps;
+pub mod prereads;
+pub mod tasks;
+pub mod writer;
+
+use crate::array::state::State;
+use crate::error::Result;
+use crate::host::Host;
+use crate::sync::{Mutex, MutexGuard, Task};
+use journal::Journal;
+use writer::MetadataWriter;
+
+pub struct Metadata<H: Host> {
+    below: State<H>,
+    pub journal: Journal,
+    writer: Mutex<MetadataWriter>,
+    /// Held through a checkpoint, so that they reach the members in order.
+    checkpointing: Mutex<()>,
+}
+
+stands_on!(Metadata, State);
+
+impl<H: Host> Metadata<H> {
+    pub fn new(below: State<H>, writer: MetadataWriter) -> Result<Self> {
+        Ok(Self {
+            journal: Journal::new(&below.frame)?,
+            writer: Mutex::new(writer)?,
+            checkpointing: Mutex::new(())?,
+            below,
+        })
+    }
+
+    pub async fn lock_writer<'a>(&'a self, task: Task<'a, H>) -> MutexGuard<'a, H, MetadataWriter> {
+        self.writer.lock(task).await
+    }
+}

@@ -1,0 +1,25 @@
+// SPDX-License-Identifier: GPL-2.0
+//! Changes of the members, of the layout and of the way that writes are protected. All of them
+//! need the control lock.
+
+pub mod join;
+pub mod mode;
+pub mod proposal;
+pub mod reshape;
+
+use crate::array::request::Requests;
+use crate::host::Host;
+
+pub struct Reconfigure<H: Host> {
+    below: Requests<H>,
+    /// The length of the table, which the array must not shrink below.
+    table_sectors: u64,
+}
+
+stands_on!(Reconfigure, Requests);
+
+impl<H: Host> Reconfigure<H> {
+    pub fn new(below: Requests<H>, table_sectors: u64) -> Self {
+        Self { below, table_sectors }
+    }
+}

@@ -1,0 +1,189 @@
+// SPDX-License-Identifier: GPL-2.0
+//! Turns a request for a reshape into a proposal and its price. Nothing here changes the array.
+
+use super::Reconfigure;
+use crate::code::Code;
+use crate::control::{CodeChoice, Keyword, Reshape, Size, Strategy};
+use crate::error::Result;
+use crate::host::{DiskId, Host, PAGE_BYTES, PAGE_SECTORS};
+use crate::ids::{DiskSet, Role, RoleSet, Set};
+use crate::layout::{Layout, Method};
+use crate::list::{self, List};
+use crate::pages::ZEROES;
+use crate::reshape::{self, Cost, Goal, Proposal};
+use crate::text::{shown, Json, JsonList};
+use crate::{ensure, error};
+use core::fmt::Write;
+use ecraid_base::Shared;
+
+/// What a request comes to, before a strategy is chosen.
+pub(super) struct Draft {
+    /// The present layout, over all the space that the members have now.
+    pub old: Shared<Layout>,
+    code: Code,
+    roles: List<u8>,
+    /// The role of each added disk, in their order.
+    pub added_roles: RoleSet,
+    size_pages: Option<u64>,
+    map_key: u64,
+}
+
+/// One strategy's result.
+struct Estimate {
+    strategy: Strategy,
+    method: Option<Method>,
+    size_pages: u64,
+    cost: Cost,
+}
+
+impl<H: Host> Reconfigure<H> {
+    pub(super) fn draft(&self, request: &Reshape) -> Result<Draft> {
+        self.check_idle()?;
+        let whole = self.members.with(|members| members.is_whole());
+        ensure!(
+            whole,
+            Busy,
+            "the array is degraded",
+            "replace its missing members before a reshape"
+        );
+        let mut old = self.view().layouts.current.clone();
+        let (add, remove) = (DiskSet::from_bits(request.add), DiskSet::from_bits(request.remove));
+        let old_roles = RoleSet::from_bits(old.placement.role_mask());
+        let mut kept = old_roles;
+        for disk in remove.iter() {
+            let role = self.member(disk)?.role().filter(|_| self.is_in_use(disk));
+            let name = self.disk_name(disk);
+            kept &= !Set::of(role.ok_or_else(|| {
+                error!(Invalid, "it holds no data", "remove {name} without a reshape")
+            })?);
+        }
+        for disk in add.iter() {
+            ensure!(
+                !self.is_in_use(disk),
+                Invalid,
+                "already a member",
+                "{} is in use in this array",
+                self.disk_name(disk)
+            );
+            self.shape().check_fits(&self.host.disk(disk))?;
+        }
+        let added_roles: RoleSet = (!old_roles).iter().take(add.len()).collect();
+        let roles = list::collect((kept | added_roles).iter().map(Role::stored))?;
+        let code = next_code(&old.code, &request.code, kept.len() + add.len(), self.host.random())?;
+        let bands = self.bands_on(self.writable_disks() | add, &old);
+        if bands > old.slots.bands() {
+            old = reshape::enlarge(&old, bands)?;
+        }
+        let size_pages = match request.size {
+            Size::Max => None,
+            Size::Bytes(bytes) => Some(bytes / PAGE_BYTES as u64),
+        };
+        ensure!(
+            size_pages != Some(0),
+            Invalid,
+            "size too small",
+            "the least is {PAGE_BYTES} bytes"
+        );
+        let map_key = self.host.random() << 1 | u64::from(1 - old.side());
+        Ok(Draft { old, code, roles, added_roles, size_pages, map_key })
+    }
+
+    fn is_in_use(&self, disk: DiskId) -> bool {
+        self.writable_disks().has(disk)
+    }
+
+    /// The bands of `layout` that the smallest of `disks` and the written map have room for.
+    fn bands_on(&self, disks: DiskSet, layout: &Layout) -> u32 {
+        let pages = disks.iter().map(|disk| self.host.disk(disk).sectors / PAGE_SECTORS).min();
+        let slots = self.frame.usable_pages(pages.unwrap_or(0)) / u64::from(layout.slot_pages);
+        slots.saturating_sub(1).min(self.frame.max_stripes() / u64::from(layout.band_stripes()))
+            as u32
+    }
+
+    pub(super) fn propose(&self, draft: &Draft, strategy: Strategy) -> Result<Proposal> {
+        let goal = Goal {
+            code: &draft.code,
+            roles: &draft.roles,
+            size_pages: draft.size_pages,
+            map_key: draft.map_key,
+        };
+        reshape::propose(&draft.old, &self.frame, &goal, strategy)
+    }
+
+    fn estimate(&self, draft: &Draft, strategy: Strategy) -> Result<Estimate> {
+        let proposal = self.propose(draft, strategy)?;
+        let view = self.view();
+        let written = |stripe| view.current.is_written(stripe);
+        let mut cost =
+            reshape::cost_where(&draft.old, &proposal, view.current.written.count(), &written)?;
+        // Both ends of each added disk are wiped.
+        cost.written_pages += draft.added_roles.len() as u64 * 2 * ZEROES.len() as u64;
+        Ok(match proposal {
+            Proposal::Now(layout) => {
+                Estimate { strategy, method: None, size_pages: layout.runs.pages(), cost }
+            }
+            Proposal::Migrate(next) => Estimate {
+                strategy,
+                method: Some(next.method),
+                size_pages: next.layout.runs.pages(),
+                cost,
+            },
+        })
+    }
+
+    pub fn dry_run(&self, request: &Reshape, out: &mut dyn Write) -> Result<()> {
+        let draft = self.draft(request)?;
+        let chosen = self.estimate(&draft, request.strategy.unwrap_or(Strategy::Minimal))?;
+        let other = Strategy::ALL.iter().find(|(strategy, _)| *strategy != chosen.strategy);
+        let other = other.and_then(|&(strategy, _)| self.estimate(&draft, strategy).ok());
+        let draft = &draft;
+        let all = core::iter::once(&chosen)
+            .chain(&other)
+            .map(|estimate| shown(move |out| estimate.fields(draft, &mut Json::new(out)).end()));
+        let _ = chosen.fields(draft, &mut Json::new(out)).raw("strategies", JsonList(all)).end();
+        Ok(())
+    }
+}
+
+/// The code for `disks` disks: the old one resized, unless another is asked for.
+fn next_code(old: &Code, choice: &CodeChoice, disks: usize, seed: u64) -> Result<Code> {
+    let same_family = choice.family.is_none_or(|family| family == old.family());
+    if same_family
+        && choice.equations.is_empty()
+        && choice.prime.is_none()
+        && choice.max_disks.is_none()
+    {
+        let unchanged = disks == old.columns() && choice.parity.is_none();
+        return if unchanged { old.try_clone() } else { old.resized(disks, choice.parity, seed) };
+    }
+    let family = choice.family.or(Some(old.family()));
+    CodeChoice { family, equations: list::copied(&choice.equations)?, ..*choice }.build(disks, seed)
+}
+
+impl Estimate {
+    fn fields<'j, 'o>(&self, draft: &Draft, json: &'j mut Json<'o>) -> &'j mut Json<'o> {
+        let (old, new) = (&draft.old.code, &draft.code);
+        let how = match self.method {
+            None => "nothing moves",
+            Some(Method::InPlace) => "in place",
+            Some(Method::Forward | Method::Backward) => "by restriping",
+        };
+        let route = shown(|out| {
+            write!(
+                out,
+                "{} on {} disks to {} on {}, {how}",
+                old.name(),
+                old.columns(),
+                new.name(),
+                new.columns()
+            )
+        });
+        json.text("strategy", self.strategy.word())
+            .text("route", route)
+            .raw("read_bytes", self.cost.read_pages * PAGE_BYTES as u64)
+            .raw("written_bytes", self.cost.written_pages * PAGE_BYTES as u64)
+            .raw("new_size_bytes", self.size_pages * PAGE_BYTES as u64)
+            .raw("sequential_write_percent", self.cost.sequential_write_percent)
+            .raw("fresh_sequential_write_percent", self.cost.fresh_sequential_write_percent)
+    }
+}

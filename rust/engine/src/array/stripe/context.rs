@@ -1,0 +1,259 @@
+// SPDX-License-Identifier: GPL-2.0
+//! Owns [`StripeContext`], the workspace for one stripe: where it lies, its plan and its memory.
+//!
+//! An operation covers some *planes* of a stripe: the same pages of each cell. Planes are
+//! independent, so one plan serves them all.
+
+use super::buffers::{Buffers, Xors};
+use super::findings::Findings;
+use crate::array::state::member_io::IoList;
+use crate::array::state::members::access::Access;
+use crate::array::state::view::LayoutState;
+use crate::bits::Bits;
+use crate::code::Code;
+use crate::error::Result;
+use crate::host::PageId;
+use crate::ids::{Column, ColumnSet, DiskSet, Id, Role, RoleSet, Set};
+use crate::layout::Layout;
+use crate::list::{self, List};
+use crate::plan::{Decoder, Planner};
+use core::ops::Range;
+use ecraid_base::{Owned, Shared};
+
+/// Where a stripe lies.
+pub(super) struct Site {
+    pub stripe: u32,
+    /// Its first member page.
+    pub first_page: u64,
+    /// The role of each column.
+    roles: List<Role>,
+    rows: usize,
+    element_pages: u32,
+}
+
+impl Site {
+    #[inline]
+    pub fn column_of(&self, cell: usize) -> Column {
+        Column::at(cell / self.rows)
+    }
+
+    #[inline]
+    pub fn role_of(&self, column: Column) -> Role {
+        self.roles.get(column.index()).copied().unwrap_or(Role::NONE)
+    }
+
+    /// The role and the member page of `plane` of `cell`.
+    #[inline]
+    pub fn spot(&self, cell: usize, plane: u32) -> (Role, u64) {
+        let role = self.roles.get(cell / self.rows).copied().unwrap_or(Role::NONE);
+        (role, self.first_page + u64::from((cell % self.rows) as u32 * self.element_pages + plane))
+    }
+
+    /// The columns that `roles` hold.
+    pub fn columns(&self, roles: RoleSet) -> ColumnSet {
+        let held = self.roles.iter().enumerate().filter(|(_, &role)| roles.has(role));
+        held.map(|(column, _)| Column::at(column)).collect()
+    }
+
+    pub fn roles(&self) -> RoleSet {
+        self.roles.iter().copied().collect()
+    }
+
+    /// The columns that have any of `cells`.
+    pub fn columns_of(&self, cells: &Bits) -> ColumnSet {
+        cells.iter().map(|cell| self.column_of(cell)).collect()
+    }
+
+    /// Puts the cells of `columns` in `cells`.
+    pub fn add_cells(&self, columns: ColumnSet, cells: &mut Bits) {
+        for first in columns.iter().map(|column| column.index() * self.rows) {
+            (first..first + self.rows).for_each(|cell| cells.insert(cell));
+        }
+    }
+}
+
+pub struct StripeContext {
+    pub(super) side: Shared<LayoutState>,
+    pub(super) site: Site,
+    pub(super) access: Access,
+    pub(super) planner: Planner,
+    pub(super) decoder: Decoder,
+    /// The columns that `decoder` is the usual one for.
+    pub(super) decoder_columns: Option<ColumnSet>,
+    /// Cells to read, or to write.
+    pub(super) wanted: Bits,
+    /// Keep `wanted` through a repair, and through a salvage.
+    pub(super) other_wanted: Bits,
+    pub(super) kept_wanted: Bits,
+    /// Cells to write whose old content is needed too.
+    pub(super) partial: Bits,
+    /// Cells that no member stores.
+    pub(super) absent: Bits,
+    /// Cells that failed to read.
+    pub(super) bad: Bits,
+    /// Cells that the roster marks as junk, and as counting for zeroes.
+    pub(super) holes: Bits,
+    pub(super) excluded: Bits,
+    /// Cells that cannot be had.
+    pub(super) hopeless: Bits,
+    /// Scratch space for cells that are decoded.
+    pub(super) erased: Bits,
+    pub(super) findings: Findings,
+    /// Disks whose read error in this stripe has been counted.
+    pub(super) counted: DiskSet,
+    /// The data pages to read or write, by position, and those that are overwritten whole.
+    pub(super) touched: Bits,
+    pub(super) whole: Bits,
+    pub(super) buffers: Buffers,
+    pub(super) xors: Xors,
+    pub(super) io_list: IoList,
+    /// Scratch space for the pages of one transfer.
+    pub(super) transfer: List<PageId>,
+    pub(super) traffic_pages: u64,
+    /// Whether the stripe is worked on a plane at a time, because it is damaged.
+    by_plane: bool,
+}
+
+impl StripeContext {
+    #[inline(never)]
+    pub(super) fn new(side: &Shared<LayoutState>) -> Result<Owned<Self>> {
+        let (layout, code) = (&side.layout, &side.layout.code);
+        let planner = Planner::new(code)?;
+        let stripe_pages = code.cells() * side.max_planes as usize;
+        let (cells, positions) =
+            (|| Bits::new(code.cells()), || Bits::new(layout.stripe_data_pages() as usize));
+        Ok(Owned::new(Self {
+            side: side.clone(),
+            site: Site {
+                stripe: 0,
+                first_page: 0,
+                roles: list::filled(code.columns(), Role::NONE)?,
+                rows: code.rows(),
+                element_pages: layout.element_pages,
+            },
+            access: Access::NONE,
+            decoder: Decoder::new(code)?,
+            decoder_columns: Some(Set::EMPTY),
+            wanted: cells()?,
+            other_wanted: cells()?,
+            kept_wanted: cells()?,
+            partial: cells()?,
+            absent: cells()?,
+            bad: cells()?,
+            holes: cells()?,
+            excluded: cells()?,
+            hopeless: cells()?,
+            erased: cells()?,
+            findings: Findings::default(),
+            counted: Set::EMPTY,
+            touched: positions()?,
+            whole: positions()?,
+            buffers: Buffers::new(planner.buffers(), side.max_pages)?,
+            xors: Xors::new(planner.buffers())?,
+            io_list: IoList::with_capacity(code.cells(), stripe_pages)?,
+            transfer: List::with_capacity(stripe_pages)?,
+            traffic_pages: 0,
+            by_plane: false,
+            planner,
+        })?)
+    }
+
+    pub fn layout(&self) -> &Layout {
+        &self.side.layout
+    }
+
+    pub(super) fn code(&self) -> &Code {
+        &self.side.layout.code
+    }
+
+    pub fn stripe(&self) -> u32 {
+        self.site.stripe
+    }
+
+    /// Whether the stripe holds data.
+    pub fn is_written(&self) -> bool {
+        self.side.is_written(self.site.stripe)
+    }
+
+    /// The pages read and written since the stripe was selected.
+    pub fn traffic_pages(&self) -> u64 {
+        self.traffic_pages
+    }
+
+    /// Goes on to `stripe`, with nothing touched.
+    pub(super) fn select_stripe(&mut self, stripe: u32) {
+        let layout = &self.side.layout;
+        (self.site.stripe, self.site.first_page) = (stripe, layout.first_member_page(stripe));
+        let roles = self.site.roles.iter_mut().zip(layout.roles(stripe));
+        roles.for_each(|(mine, role)| *mine = Role::from_stored(role));
+        (self.by_plane, self.counted, self.traffic_pages) = (false, Set::EMPTY, 0);
+        self.untouch();
+    }
+
+    pub(super) fn most_planes(&self) -> u32 {
+        if self.by_plane {
+            1
+        } else {
+            self.side.max_planes
+        }
+    }
+
+    /// Selects no plane, so that the next selection starts with the first.
+    pub(super) fn rewind(&mut self) {
+        self.buffers.planes = 0..0;
+    }
+
+    pub fn select_plane(&mut self, plane: u32) {
+        self.buffers.planes = plane..plane + 1;
+    }
+
+    /// Selects as many of the following planes as one operation holds. False if none is left.
+    pub(super) fn select_next(&mut self) -> bool {
+        let (first, planes) = (self.buffers.planes.end, self.side.layout.element_pages);
+        self.buffers.planes = first..planes.min(first + self.most_planes());
+        first < planes
+    }
+
+    /// Selects only the first of the planes, and one at a time from now on. Tells whether there
+    /// were more.
+    pub(super) fn narrow(&mut self) -> bool {
+        let Range { start, end } = self.buffers.planes;
+        (self.buffers.planes, self.by_plane) = (start..start + 1, true);
+        end > start + 1
+    }
+
+    /// Wants the cells of `columns` and no others.
+    pub(super) fn want_columns(&mut self, columns: ColumnSet) {
+        self.wanted.clear();
+        self.site.add_cells(columns, &mut self.wanted);
+    }
+
+    /// Wants nothing, so that a write only recomputes the parity.
+    pub(super) fn want_nothing(&mut self) {
+        self.wanted.clear();
+        self.partial.clear();
+    }
+
+    pub(super) fn swap_wanted(&mut self) {
+        core::mem::swap(&mut self.wanted, &mut self.other_wanted);
+    }
+
+    /// Whether every cell and position that the operation has named is in the stripe.
+    pub(super) fn is_in_bounds(&self) -> bool {
+        let sets = [&self.wanted, &self.partial, &self.bad, &self.erased, &self.touched];
+        !sets.iter().any(|set| set.has_overflowed())
+    }
+
+    /// Adds `cell`, with the content of `buffer`, to `io_list`.
+    #[inline]
+    pub(super) fn put(
+        io_list: &mut IoList,
+        site: &Site,
+        buffers: &Buffers,
+        cell: usize,
+        buffer: usize,
+    ) {
+        let (role, member_page) = site.spot(cell, buffers.planes.start);
+        io_list.add(role, member_page, buffers.of(buffer).iter().copied());
+    }
+}
