@@ -19,12 +19,18 @@ pub fn until<R>(mut test: impl FnMut() -> Option<R>) -> impl Future<Output = R> 
 /// Runs the future from `make` in a stack frame of its own. Otherwise the compiler gives a caller
 /// one frame that is as large as any of its branches needs, and the kernel's stack is small.
 pub async fn apart<F: Future>(make: impl FnOnce() -> F) -> F::Output {
+    // A future is built on the stack before it moves to its place, so that needs a frame too.
     #[inline(never)]
-    fn poll<F: Future>(future: Pin<&mut F>, context: &mut Context<'_>) -> Poll<F::Output> {
-        future.poll(context)
+    fn start<F>(mut place: Pin<&mut Option<F>>, make: impl FnOnce() -> F) {
+        place.set(Some(make()));
     }
-    let mut future = pin!(make());
-    poll_fn(|context| poll(future.as_mut(), context)).await
+    #[inline(never)]
+    fn poll<F: Future>(place: Pin<&mut Option<F>>, context: &mut Context<'_>) -> Poll<F::Output> {
+        place.as_pin_mut().map_or(Poll::Pending, |future| future.poll(context))
+    }
+    let mut place = pin!(None);
+    start(place.as_mut(), make);
+    poll_fn(|context| poll(place.as_mut(), context)).await
 }
 
 /// One task of one host.

@@ -58,7 +58,7 @@ impl<H: Host> Jobs<H> {
                 }
             };
             self.members.until(task.id, ready).await;
-            let outcome = self.act(task, &mut pace).await;
+            let outcome = apart(|| self.act(task, &mut pace)).await;
             let setback = self.members.with(Members::take_setback);
             match outcome {
                 Ok(()) => {
