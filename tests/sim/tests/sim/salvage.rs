@@ -216,3 +216,20 @@ fn a_write_heals_a_bad_sector_with_no_redundancy_left() {
     assert!(lost.iter().all(|range| !rig.can_read(range.clone())));
     rig.check_outside(lost);
 }
+
+#[test]
+fn a_member_that_missed_a_write_is_not_believed_when_bad_pages_take_all_parity() {
+    let mut rig = Rig::new(1, DEFAULT_CODE, "", 6, 16 * MIB).filled();
+    let (stripe, places) = (rig.stripe_sectors(), rig.places(0));
+    let ((gone, page), others) = (places[0], [1, 2].map(|step| (places[0].0 + step) % 6));
+    rig.command("pause");
+    rig.command(&format!("fail d{gone}"));
+    rig.write(0..stripe);
+    rig.command(&format!("add d{gone}"));
+    let strip = stripe / 8 / 4;
+    rig.spoil(bit(others[0]) | bit(others[1]), page..page + strip);
+    assert!(!rig.can_read(0..8), "stale data is served");
+    rig.end_faults();
+    rig.run("resume");
+    rig.audit();
+}

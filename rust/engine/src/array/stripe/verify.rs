@@ -78,7 +78,7 @@ impl<H: Host> Stripes<H> {
             context.borrow_roles(filled | unsure);
             match self.agrees_without(task, context, Set::EMPTY).await? {
                 Some(agrees) if unsure.is_empty() => return Ok(Some(agrees)),
-                Some(true) if !could_hide_a_write(context, unsure) => return Ok(Some(true)),
+                Some(true) if would_show_a_write(context, unsure) => return Ok(Some(true)),
                 _ => {}
             }
         }
@@ -287,13 +287,25 @@ impl<H: Host> Stripes<H> {
     }
 }
 
-/// Whether a write to one cell could have changed only cells that are erased, or that the members
-/// of the `unsure` roles missed. The old stripe would then agree just as well.
-fn could_hide_a_write(context: &StripeContext, unsure: RoleSet) -> bool {
+/// Whether the stripe would disagree if the members of the `unsure` roles had missed a write to any
+/// one cell. Erased cells are decoded to fit, so they can hide that.
+fn would_show_a_write(context: &StripeContext, unsure: RoleSet) -> bool {
     let (code, columns) = (context.code(), context.site.columns(unsure));
-    let is_hidden = |&cell: &u16| {
-        columns.has(context.site.column_of(cell.into())) || context.decoder.lost().has(cell.into())
-    };
-    let mut data = code.data_cells(context.side.layout.order).iter();
-    data.any(|cell| is_hidden(cell) && code.parities_of(*cell).iter().all(is_hidden))
+    let is_unsure = |cell: u16| columns.has(context.site.column_of(cell.into()));
+    let is_erased = |cell: u16| context.decoder.lost().has(cell.into());
+    let has_spare = context.spare_parities(Set::EMPTY) > Some(0);
+    code.data_cells(context.side.layout.order).iter().all(|&cell| {
+        let mut parities = code.parities_of(cell).iter().copied();
+        let mut changed = parities.clone().chain([cell]);
+        if has_spare {
+            return !changed.all(|cell| is_unsure(cell) || is_erased(cell));
+        }
+        // Decoding may have used up every equation but those that name no erased cell.
+        let would_fail = |parity: u16| {
+            is_unsure(parity) != is_unsure(cell)
+                && !is_erased(parity)
+                && !code.support(parity).iter().copied().any(is_erased)
+        };
+        !changed.any(is_unsure) || parities.any(would_fail)
+    })
 }
