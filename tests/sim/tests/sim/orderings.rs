@@ -227,3 +227,22 @@ fn a_rebuild_with_no_parity_to_spare_does_not_bury_a_known_mismatch() {
         assert_eq!(rig.status().doubtful_sectors.is_empty(), !keeps_culprit);
     }
 }
+
+#[test]
+fn a_first_write_beside_the_window_of_a_restripe_brings_no_junk_into_it() {
+    for steps in (0..120).step_by(6) {
+        let mut rig = Rig::new(steps, DEFAULT_CODE, "", 6, 8 * MIB);
+        let stripe = rig.stripe_sectors();
+        // The first new stripe takes all of this one, and the start of the next, which is unwritten.
+        rig.write(0..stripe);
+        let disk = rig.new_disk();
+        rig.command("pause");
+        rig.command("throttle 64k");
+        rig.command(&format!("reshape strategy restripe add d{disk}"));
+        rig.command("resume");
+        rig.steps(steps);
+        rig.write(2 * stripe - 8..2 * stripe);
+        rig.run("throttle auto");
+        rig.check_range(0..2 * stripe);
+    }
+}

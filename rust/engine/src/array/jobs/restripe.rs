@@ -100,10 +100,19 @@ impl<H: Host> Jobs<H> {
             let (mut olds, mut news) = (List::new(), List::new());
             for stripe in migration.stripes(window.start..window.end) {
                 let before = olds.len();
-                sources(view, migration, stripe)
-                    .try_for_each(|(_, place)| olds.push(place.stripe))?;
+                let mut blanks = List::new();
+                for (position, place) in sources(view, migration, stripe) {
+                    match view.current.is_written(place.stripe) {
+                        true => olds.push(place.stripe)?,
+                        false => blanks.push(position..position + place.pages)?,
+                    }
+                }
                 if olds.len() > before {
                     news.push(stripe)?;
+                    // A write beyond the fence may yet make their old stripe count as written.
+                    let blanks = blanks.iter().cloned().flatten();
+                    let pages = blanks.filter_map(|at| window.page(migration, stripe, at));
+                    pages.for_each(|page| self.host.xor(&[page, 0]));
                 }
             }
             list::sort_by_key(&mut olds, |&stripe| stripe);
@@ -168,7 +177,8 @@ impl<H: Host> Jobs<H> {
     ) -> Outcome {
         let (view, stripe) = (self.view(), context.stripe());
         let migration = view.layouts.next.as_ref().ok_or(IoFailed)?;
-        for (position, old) in sources(&view, migration, stripe) {
+        let is_written = |(_, old): &(u32, Place)| view.current.is_written(old.stripe);
+        for (position, old) in sources(&view, migration, stripe).filter(is_written) {
             context.touch_pages(position..position + old.pages, true);
         }
         let copy_in = |context: &mut StripeContext| {
@@ -180,7 +190,7 @@ impl<H: Host> Jobs<H> {
     }
 }
 
-/// The pieces of a new stripe that come from written old ones: their new position and old place.
+/// The pieces of a new stripe that come from old ones: their new position and old place.
 fn sources<'a>(
     view: &'a LayoutView,
     migration: &'a Migration,
@@ -194,13 +204,12 @@ fn sources<'a>(
         Some(Place { pages: place.pages.min(new.locate(page)?.pages).min(kept), ..place })
     };
     let mut position = 0;
-    let pieces = core::iter::from_fn(move || {
+    core::iter::from_fn(move || {
         let found = (position..new.stripe_data_pages())
             .find_map(|position| Some((position, source(position)?)))?;
         position = found.0 + found.1.pages;
         Some(found)
-    });
-    pieces.filter(move |(_, place)| old.is_written(place.stripe))
+    })
 }
 
 /// How far within `steps` the cursor can pass whole bands that get no written data.
