@@ -191,7 +191,9 @@ test_members_that_unmap_on_write_zeroes() {
   modprobe sd_mod
   modprobe scsi_debug add_host=4 per_host_store=1 dev_size_mb=8 lbpws=1 delay=0
   eventually scsi_disks_are_there
-  holds "$(queue /dev/sda write_zeroes_unmap_max_hw_bytes) > 0"
+  # Older kernels unmap as well, but have no limit that says so.
+  contains "$(cat /sys/block/sda/device/scsi_disk/*/zeroing_mode)" unmap
+  [ ! -e /sys/block/sda/queue/write_zeroes_unmap_max_hw_bytes ] || holds "$(queue /dev/sda write_zeroes_unmap_max_hw_bytes) > 0"
   D=(/dev/sd[a-d])
   create 4
   scribble "$M" 4096

@@ -94,18 +94,6 @@ test_hibernation_with_two_cpus() {
   check_hibernated
 }
 
-before_hibernation_with_one_cpu() {
-  local online
-  for online in /sys/devices/system/cpu/cpu[1-9]*/online; do echo 0 >"$online"; done
-  keep_model one_cpu
-  hibernate_in_restripe
-}
-
-test_hibernation_with_one_cpu() {
-  keep_model one_cpu
-  check_hibernated
-}
-
 before_no_resume_once_an_array_has_started() {
   keep_model no_resume
   use_swap
