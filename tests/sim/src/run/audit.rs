@@ -3,6 +3,7 @@
 use super::admin::is_out;
 use super::faults::members;
 use super::{Run, DISKS};
+use crate::machine::Machine;
 use ecraid_engine::bits::{bit, ones};
 use ecraid_engine::control::{Health, MemberState};
 use ecraid_engine::format::{JobKind, ScrubTally};
@@ -50,6 +51,7 @@ impl Run {
         self.order("throttle auto");
         self.restore_all();
         for _ in 0..100 {
+            self.unblock_reshape();
             self.machine.finish_jobs();
             self.take_stock();
             let status = self.machine.status();
@@ -65,6 +67,28 @@ impl Run {
             }
         }
         panic!("the array does not become healthy");
+    }
+
+    /// A reshape that has met data beyond repair goes on once that is back or is overwritten.
+    fn unblock_reshape(&mut self) {
+        let is_blocked =
+            |machine: &Machine| machine.status().job.is_some_and(|job| job.blocked.is_some());
+        // Each round may show another stripe. If it never ends, the caller finds the job blocked.
+        for _ in 0..if self.ledger.may_have_lost_data { 100 } else { 0 } {
+            self.machine.run_until("a job", |machine| {
+                machine.is_idle() && (machine.status().job.is_none() || is_blocked(machine))
+            });
+            if !is_blocked(&self.machine) {
+                return;
+            }
+            let lost = self.machine.status().lost_sectors.to_vec();
+            // It tries again every 10 seconds.
+            self.machine.wait(11_000);
+            if is_blocked(&self.machine) && *self.machine.status().lost_sectors == lost {
+                lost.into_iter().for_each(|range| self.cover(RequestKind::Write, range, &[]));
+                self.machine.wait(11_000);
+            }
+        }
     }
 
     /// Only the listed ranges fail, and overwriting heals them.

@@ -150,12 +150,11 @@ impl Run {
             let is_excused = self.has_outage
                 || self.ledger.may_have_lost_data
                 || self.accident.as_ref().is_some_and(|accident| {
-                    request.extent.kind == RequestKind::Read
-                        && accident
-                            .may_fail
-                            .range(pages(&sectors(&request.extent)))
-                            .next()
-                            .is_some()
+                    let excused = match request.extent.kind {
+                        RequestKind::Read => &accident.may_fail,
+                        _ => &accident.may_refuse,
+                    };
+                    excused.range(pages(&sectors(&request.extent))).next().is_some()
                 });
             assert!(!request.failed || is_excused, "{:?} fails within tolerance", request.extent);
             // The next start may have other members, and so other parts of an unfinished write.

@@ -226,10 +226,10 @@ impl<H: Host> Stripes<H> {
         context.wanted.clear();
         context.wanted.insert(cell);
         context.partial.clear();
+        // A replacement that has become active meanwhile has ended the exclusion.
         if self.fetch_sound(task, context, FetchGoal::Write(Basis::Consistent)).await.is_err()
-// So does one that has become active meanwhile, which ends the exclusion.
-|| !context.excluded.has(cell)
-|| !task.read(disk, at, context.buffers.of(context.code().cells() + cell)).await
+            || !context.excluded.has(cell)
+            || !task.read(disk, at, context.buffers.of(context.code().cells() + cell)).await
         {
             return Ok(());
         }

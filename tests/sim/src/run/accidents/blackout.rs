@@ -48,6 +48,8 @@ impl Run {
         // A reshape changes the equations under the unreadable pages.
         let may_fail = if job == Job::Reshape { &damage.erased } else { &damage.beyond_repair };
         self.accident().may_fail = may_fail.clone();
+        self.accident().may_refuse =
+            if is_degraded { damage.missing.clone() } else { Pages::new() };
         self.note("passing faults beyond tolerance", gone);
         self.start_in_blackout(job, gone | replaced);
         let appetite = self.random.pick(&[Appetite::Reads, Appetite::Pages, Appetite::Anything]);
@@ -62,6 +64,7 @@ impl Run {
         }
 
         self.restore_all();
+        self.accident().may_refuse.clear();
         self.machine.wait(PATIENCE_MS);
         self.machine.finish_jobs();
         self.take_stock();

@@ -30,6 +30,8 @@ const PATIENCE_MS: u64 = 11_000;
 pub struct Accident {
     /// Reads of these may fail, and status may list them as lost.
     pub may_fail: Pages,
+    /// Writes of these may fail: they lie on a missing member, and new parity would cost its other cells.
+    pub may_refuse: Pages,
     /// The pages that users have changed.
     pub changed: Vec<Range<u64>>,
 }
