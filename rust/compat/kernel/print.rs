@@ -15,8 +15,8 @@ struct Line {
 
 impl Line {
     fn add(&mut self, text: &[u8]) {
-        for (slot, &byte) in self.bytes.iter_mut().skip(self.len).zip(text) {
-            *slot = byte;
+        for (to, &byte) in self.bytes.iter_mut().skip(self.len).zip(text) {
+            *to = byte;
             self.len += 1;
         }
     }

@@ -80,13 +80,13 @@ pub struct Facts {
 ///
 /// `state` counts the leases, plus `OPEN` while new ones are given. `device` is an open device
 /// while there is a lease, and is written only with none given or to be had, under the `Owner` lock.
-pub(crate) struct Slot {
+pub(crate) struct DiskEntry {
     state: Atomic<u64>,
     device: UnsafeCell<c::dm_dev>,
 }
 
 /// Keeps a device open. For any context.
-pub(crate) struct Lease<'a>(&'a Slot);
+pub(crate) struct Lease<'a>(&'a DiskEntry);
 
 impl Lease<'_> {
     #[inline]
@@ -101,17 +101,17 @@ impl Lease<'_> {
     }
 
     #[inline]
-    pub(crate) fn into_raw(self) -> NonNull<Slot> {
+    pub(crate) fn into_raw(self) -> NonNull<DiskEntry> {
         NonNull::from(core::mem::ManuallyDrop::new(self).0)
     }
 
     /// # Safety
     ///
-    /// `slot` is from [`Self::into_raw`], and is used once.
+    /// `entry` is from [`Self::into_raw`], and is used once.
     #[inline]
-    pub(crate) unsafe fn from_raw(slot: NonNull<Slot>) -> Self {
+    pub(crate) unsafe fn from_raw(entry: NonNull<DiskEntry>) -> Self {
         // SAFETY: `Disks` is not freed while a lease is out.
-        Self(unsafe { slot.as_ref() })
+        Self(unsafe { entry.as_ref() })
     }
 }
 
@@ -132,9 +132,9 @@ impl Drop for Leases {
     #[inline]
     fn drop(&mut self) {
         // SAFETY: `Disks` is not freed while a lease is out, and is not used after the last ends.
-        let slots = unsafe { self.disks.as_ref() }.slots.as_ptr();
-        // SAFETY: Each id in the mask has a slot, with a lease that is ours.
-        ids(self.mask).for_each(|id| drop(Lease(unsafe { &*slots.add(id.into()) })));
+        let entries = unsafe { self.disks.as_ref() }.entries.as_ptr();
+        // SAFETY: Each id in the mask has an entry, with a lease that is ours.
+        ids(self.mask).for_each(|id| drop(Lease(unsafe { &*entries.add(id.into()) })));
     }
 }
 
@@ -148,14 +148,14 @@ struct Owner {
 
 /// The devices, each with an id below [`MAX_DISKS`].
 pub struct Disks {
-    slots: KVec<Slot>,
+    entries: KVec<DiskEntry>,
     writable: bool,
     owner: Pin<KBox<Mutex<Owner>>>,
 }
 
 // SAFETY: Open devices belong to no thread.
 unsafe impl Send for Disks {}
-// SAFETY: The lock and the invariants of `Slot` order all access.
+// SAFETY: The lock and the invariants of `DiskEntry` order all access.
 unsafe impl Sync for Disks {}
 
 impl Disks {
@@ -163,13 +163,15 @@ impl Disks {
     ///
     /// `disk` stays valid until [`Self::retire`] or the drop.
     pub(crate) unsafe fn new(disk: *mut c::gendisk, writable: bool) -> Result<Self> {
-        let mut slots = KVec::with_capacity(MAX_DISKS, GFP_KERNEL)?;
+        let mut entries = KVec::with_capacity(MAX_DISKS, GFP_KERNEL)?;
         for _ in 0..MAX_DISKS {
-            slots
-                .push(Slot { state: Atomic::new(0), device: UnsafeCell::default() }, GFP_KERNEL)?;
+            entries.push(
+                DiskEntry { state: Atomic::new(0), device: UnsafeCell::default() },
+                GFP_KERNEL,
+            )?;
         }
         let owner = KBox::pin_init(new_mutex!(Owner { disk, linked: 0, open: 0 }), GFP_KERNEL)?;
-        Ok(Self { slots, writable, owner })
+        Ok(Self { entries, writable, owner })
     }
 
     /// Whether the table may write.
@@ -189,11 +191,11 @@ impl Disks {
             return Err(OpenError::Itself);
         }
         let id = owner.open.trailing_ones() as u8;
-        let slot = self.slots.get(usize::from(id)).ok_or(OpenError::Full)?;
+        let entry = self.entries.get(usize::from(id)).ok_or(OpenError::Full)?;
         let device = self.claim(number, owner.disk)?;
-        // SAFETY: The slot is closed, so it has no lease, and the lock is held.
-        unsafe { *slot.device.get() = device };
-        slot.state.fetch_add(OPEN, Full);
+        // SAFETY: The entry is closed, so it has no lease, and the lock is held.
+        unsafe { *entry.device.get() = device };
+        entry.state.fetch_add(OPEN, Full);
         owner.open |= 1 << id;
         Ok(id)
     }
@@ -244,12 +246,12 @@ impl Disks {
     pub fn retain(&self, keep: u64) {
         let mut owner = self.owner.lock();
         for id in ids(owner.open & !keep) {
-            let Some(slot) = self.slots.get(usize::from(id)) else { continue };
-            slot.state.fetch_sub(OPEN, Full);
-            sleep_until(|| slot.state.cmpxchg(0, 0, Full).is_ok());
+            let Some(entry) = self.entries.get(usize::from(id)) else { continue };
+            entry.state.fetch_sub(OPEN, Full);
+            sleep_until(|| entry.state.cmpxchg(0, 0, Full).is_ok());
             // SAFETY: The device is open and nobody can use it. A linked one has a valid disk.
             unsafe {
-                let device = &*slot.device.get();
+                let device = &*entry.device.get();
                 if owner.linked & 1 << id != 0 {
                     c::bd_unlink_disk_holder(device.bdev, owner.disk);
                 }
@@ -300,12 +302,12 @@ impl Disks {
 
     #[inline]
     pub(crate) fn lease(&self, id: u8) -> Option<Lease<'_>> {
-        let slot = self.slots.get(usize::from(id))?;
-        if slot.state.fetch_add(1, Full) & OPEN == 0 {
-            slot.state.fetch_sub(1, Relaxed);
+        let entry = self.entries.get(usize::from(id))?;
+        if entry.state.fetch_add(1, Full) & OPEN == 0 {
+            entry.state.fetch_sub(1, Relaxed);
             return None;
         }
-        Some(Lease(slot))
+        Some(Lease(entry))
     }
 
     /// Leases each of `wanted`, or none.
@@ -331,8 +333,8 @@ impl Disks {
     /// The caller has a lease on `id`.
     #[inline]
     pub(crate) unsafe fn leased(&self, id: u8) -> *mut c::block_device {
-        // SAFETY: A leased device has a slot, which nobody writes.
-        unsafe { (*self.slots.get_unchecked(usize::from(id)).device.get()).bdev }
+        // SAFETY: A leased device has an entry, which nobody writes.
+        unsafe { (*self.entries.get_unchecked(usize::from(id)).device.get()).bdev }
     }
 }
 

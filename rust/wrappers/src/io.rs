@@ -2,7 +2,7 @@
 
 use crate::c;
 use crate::context::{sleep_until, Reading};
-use crate::disks::{Lease, Slot};
+use crate::disks::{DiskEntry, Lease};
 use crate::pages::{OutOfRange, Span};
 use crate::table::Table;
 use core::ptr::NonNull;
@@ -36,7 +36,7 @@ pub enum Operation<'a> {
 #[repr(C, align(8))]
 struct Tag {
     table: NonNull<Table>,
-    lease: NonNull<Slot>,
+    lease: NonNull<DiskEntry>,
     task: usize,
     /// What to add to the task's failures if the bio fails.
     blame: u64,

@@ -87,22 +87,22 @@ impl Pages {
     ///
     /// The caller holds `growing`, `count` is the present count, and the new pages fit one leaf.
     unsafe fn grow(&self, count: usize, pages: usize) -> Result<(), AllocError> {
-        let slot = self.leaves.get(count / LEAF_PAGES).ok_or(AllocError)?.get();
+        let pointer = self.leaves.get(count / LEAF_PAGES).ok_or(AllocError)?.get();
         let flags = c::ECRAID_GFP_PAGES | if pages > 1 { c::ECRAID_GFP_NORETRY } else { 0 };
-        // SAFETY: Nobody reads a null slot or the entries from `count` on, and only this thread
+        // SAFETY: Nobody reads a null pointer or the entries from `count` on, and only this thread
         // writes them. The offsets stay within the leaf and the chunk.
         unsafe {
-            if (*slot).is_null() {
-                *slot = c::ecraid_alloc_pages(size_of::<Leaf>(), c::ECRAID_GFP_PAGES).cast();
+            if (*pointer).is_null() {
+                *pointer = c::ecraid_alloc_pages(size_of::<Leaf>(), c::ECRAID_GFP_PAGES).cast();
             }
-            if (*slot).is_null() {
+            if (*pointer).is_null() {
                 return Err(AllocError);
             }
             let chunk = c::ecraid_alloc_pages(pages * PAGE_BYTES, flags).cast::<u8>();
             if chunk.is_null() {
                 return Err(AllocError);
             }
-            let entries = (*slot).cast::<*mut u8>().add(count % LEAF_PAGES);
+            let entries = (*pointer).cast::<*mut u8>().add(count % LEAF_PAGES);
             for index in 0..pages {
                 entries.add(index).write(chunk.add(index * PAGE_BYTES));
             }
@@ -155,8 +155,8 @@ impl Drop for Pages {
             // SAFETY: `alloc_pages_exact` splits a chunk into pages, and each is freed once.
             unsafe { c::free_pages_exact(address.cast(), PAGE_BYTES) };
         }
-        // SAFETY: Nobody else uses the slots any more.
-        let leaves = self.leaves.iter().map(|slot| unsafe { *slot.get() });
+        // SAFETY: Nobody else uses the pointers any more.
+        let leaves = self.leaves.iter().map(|pointer| unsafe { *pointer.get() });
         for leaf in leaves.filter(|leaf| !leaf.is_null()) {
             // SAFETY: `grow` allocated it with this size.
             unsafe { c::free_pages_exact(leaf.cast(), size_of::<Leaf>()) };

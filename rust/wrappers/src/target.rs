@@ -137,8 +137,8 @@ impl<'a> Reply<'a> {
 impl fmt::Write for Reply<'_> {
     fn write_str(&mut self, text: &str) -> fmt::Result {
         let room = self.buffer.len().saturating_sub(1);
-        for (slot, byte) in self.buffer.iter_mut().take(room).skip(self.len).zip(text.bytes()) {
-            *slot = byte;
+        for (to, byte) in self.buffer.iter_mut().take(room).skip(self.len).zip(text.bytes()) {
+            *to = byte;
             self.len += 1;
         }
         self.terminate();
@@ -239,19 +239,19 @@ fn joined(words: &[&str]) -> Result<KVVec<u8>, Refusal> {
 /// `summary` as a C string that lasts until the module exits, as `dm_target.error` must.
 fn lasting(summary: &'static str) -> *mut c_char {
     use kernel::sync::atomic::{Atomic, Relaxed};
-    const SLOTS: usize = 16;
-    struct Ring(Opaque<[[u8; MAX_ERROR_BYTES]; SLOTS]>);
+    const BUFFERS: usize = 16;
+    struct Ring(Opaque<[[u8; MAX_ERROR_BYTES]; BUFFERS]>);
     // SAFETY: The bytes are only reached through pointers, by C.
     unsafe impl Sync for Ring {}
-    // Device-mapper prints the text as soon as `ctr` returns, long before its slot comes round again.
+    // Device-mapper prints the text as soon as `ctr` returns, long before its buffer comes round again.
     static RING: Ring = Ring(Opaque::zeroed());
     static NEXT: Atomic<usize> = Atomic::new(0);
 
-    let slot = NEXT.fetch_add(1, Relaxed) % SLOTS;
+    let buffer = NEXT.fetch_add(1, Relaxed) % BUFFERS;
     let bytes = summary.len().min(MAX_ERROR_BYTES - 1);
-    // SAFETY: Both writes stay within the slot, and its last byte is never anything but a NUL.
+    // SAFETY: Both writes stay within the buffer, and its last byte is never anything but a NUL.
     unsafe {
-        let text = RING.0.get().cast::<u8>().add(slot * MAX_ERROR_BYTES);
+        let text = RING.0.get().cast::<u8>().add(buffer * MAX_ERROR_BYTES);
         c::memset(text.cast(), 0, MAX_ERROR_BYTES);
         c::memcpy(text.cast(), summary.as_ptr().cast(), bytes);
         text

@@ -152,14 +152,14 @@ fn poll_each(bodies: &mut [Body], mut ready: u64) {
 }
 
 /// One task.
-struct Slot {
+struct TaskEntry {
     timer: Opaque<c::timer_list>,
     woken: Opaque<c::completion>,
     /// Its runner, which outlives it, and its index there. `None` for task 0.
     place: Option<(NonNull<Runner>, usize)>,
 }
 
-impl Slot {
+impl TaskEntry {
     /// The timer and the completion are not initialised yet.
     fn new(place: Option<(NonNull<Runner>, usize)>) -> Self {
         Self { timer: Opaque::zeroed(), woken: Opaque::zeroed(), place }
@@ -167,7 +167,7 @@ impl Slot {
 
     #[inline]
     fn place(&self) -> Option<(&Runner, usize)> {
-        // SAFETY: The runner is pinned and outlives the slot.
+        // SAFETY: The runner is pinned and outlives the entry.
         self.place.map(|(runner, index)| (unsafe { runner.as_ref() }, index))
     }
 
@@ -182,9 +182,9 @@ impl Slot {
 
     /// # Safety
     ///
-    /// `timer` is that of a live slot.
+    /// `timer` is that of a live entry.
     unsafe extern "C" fn ring(timer: *mut c::timer_list) {
-        // SAFETY: The caller vouches for the slot.
+        // SAFETY: The caller vouches for the entry.
         unsafe { &*kernel::container_of!(Opaque::cast_from(timer), Self, timer) }.wake();
     }
 }
@@ -229,7 +229,7 @@ pub struct Plan {
 /// thread that is guaranteed when memory runs out.
 pub struct Tasks {
     // Neither vector ever changes, which pins its items.
-    slots: KVVec<Slot>,
+    entries: KVVec<TaskEntry>,
     runners: KVVec<Runner>,
     _queue: Queue,
     replacing: Pin<KBox<Mutex<()>>>,
@@ -264,38 +264,38 @@ impl Tasks {
             Runner::new(queue.0, tasks_of(runner), cpu.map(|cpu| (cpu, crowding.clone())))
         };
         let runners = filled(count, runner)?;
-        let slots = filled(count, |task| {
+        let entries = filled(count, |task| {
             let (runner, index) = place(task);
             let runner = runners.get(runner).filter(|_| task > 0);
-            Ok(Slot::new(runner.map(|runner| (runner.into(), index))))
+            Ok(TaskEntry::new(runner.map(|runner| (runner.into(), index))))
         })?;
         let replacing = KBox::pin_init(new_mutex!(()), GFP_KERNEL)?;
-        for (runner, slot) in runners.iter().zip(slots.iter()) {
+        for (runner, entry) in runners.iter().zip(entries.iter()) {
             // SAFETY: Each is in the place where it stays.
             unsafe {
                 c::ecraid_init_work(runner.work.get(), Some(Runner::run));
-                c::ecraid_init_timer(slot.timer.get(), Some(Slot::ring));
-                c::ecraid_init_completion(slot.woken.get());
+                c::ecraid_init_timer(entry.timer.get(), Some(TaskEntry::ring));
+                c::ecraid_init_completion(entry.woken.get());
             }
         }
-        Ok(Self { slots, runners, _queue: queue, replacing })
+        Ok(Self { entries, runners, _queue: queue, replacing })
     }
 
     /// Has `task` polled soon, and once more if it is being polled now. For any context.
     #[inline]
     pub fn wake(&self, task: usize) {
-        if let Some(slot) = self.slots.get(task) {
-            slot.wake();
+        if let Some(entry) = self.entries.get(task) {
+            entry.wake();
         }
     }
 
     /// Wakes `task` after `delay_ms`, in place of any such wake still to come. For any context.
     pub fn wake_after(&self, task: usize, delay_ms: u64) {
-        let Some(slot) = self.slots.get(task) else { return };
+        let Some(entry) = self.entries.get(task) else { return };
         // The kernel takes anything longer, which is over 24 days, for "never".
         let delay_ms = delay_ms.min(i32::MAX as u64) as u32;
-        // SAFETY: The timer is initialised, and is shut down before the slot goes.
-        unsafe { c::mod_timer(slot.timer.get(), c::ecraid_jiffies_after(delay_ms)) };
+        // SAFETY: The timer is initialised, and is shut down before the entry goes.
+        unsafe { c::mod_timer(entry.timer.get(), c::ecraid_jiffies_after(delay_ms)) };
     }
 
     /// Runs `future` as task 0 on this thread. Callers take turns, or they take each other's wakes.
@@ -304,9 +304,9 @@ impl Tasks {
             if let Poll::Ready(output) = plugged(|| poll(future.as_mut())) {
                 return output;
             }
-            if let Some(slot) = self.slots.first() {
+            if let Some(entry) = self.entries.first() {
                 // SAFETY: The completion is initialised.
-                unsafe { c::wait_for_completion(slot.woken.get()) };
+                unsafe { c::wait_for_completion(entry.woken.get()) };
             }
         }
     }
@@ -318,7 +318,7 @@ impl Tasks {
         F: Future<Output = ()> + Send + 'static,
     {
         let future = on_heap(make)?;
-        let (runner, index) = self.slots.get(task).and_then(Slot::place).ok_or(EINVAL)?;
+        let (runner, index) = self.entries.get(task).and_then(TaskEntry::place).ok_or(EINVAL)?;
         let _replacing = self.replacing.lock();
         // SAFETY: The lock is held.
         drop(unsafe { runner.replace(index, Some(future)) });
@@ -328,7 +328,7 @@ impl Tasks {
     /// Drops every future. Not for a task to call.
     pub fn stop(&self) {
         let _replacing = self.replacing.lock();
-        for (runner, index) in self.slots.iter().filter_map(Slot::place) {
+        for (runner, index) in self.entries.iter().filter_map(TaskEntry::place) {
             // SAFETY: The lock is held.
             drop(unsafe { runner.replace(index, None) });
         }
@@ -337,9 +337,9 @@ impl Tasks {
 
 impl Drop for Tasks {
     fn drop(&mut self) {
-        for slot in self.slots.iter() {
+        for entry in self.entries.iter() {
             // SAFETY: It is initialised. After this it does not run, nor can it be started.
-            unsafe { c::timer_shutdown_sync(slot.timer.get()) };
+            unsafe { c::timer_shutdown_sync(entry.timer.get()) };
         }
         for runner in self.runners.iter() {
             // SAFETY: As above.

@@ -87,8 +87,8 @@ pub fn for_each_pass(
             sources.len() <= PASS_SOURCES && read.as_ref().is_some_and(|r| !r.may_have(target));
         let mut sources = sources.iter();
         loop {
-            for (slot, &source) in pass.sources.iter_mut().skip(pass.count).zip(&mut sources) {
-                *slot = machine.address(source).ok_or(BadSteps)?.cast_const();
+            for (to, &source) in pass.sources.iter_mut().skip(pass.count).zip(&mut sources) {
+                *to = machine.address(source).ok_or(BadSteps)?.cast_const();
                 pass.count += 1;
             }
             if let Some(upcoming) = &mut upcoming {

@@ -181,12 +181,12 @@ impl Cpus {
     }
 
     fn poll(&self, task: TaskId) {
-        let mut slot = self.tasks[usize::from(task)].borrow_mut();
-        let Some(work) = &mut *slot else { return };
+        let mut entry = self.tasks[usize::from(task)].borrow_mut();
+        let Some(work) = &mut *entry else { return };
         if let std::task::Poll::Ready(answer) =
             work.as_mut().poll(&mut Context::from_waker(Waker::noop()))
         {
-            *slot = None;
+            *entry = None;
             if answer.is_some() {
                 self.answer.set(answer);
             }

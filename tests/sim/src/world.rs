@@ -275,7 +275,7 @@ impl World {
             (_, Owner::Direct(piece, _)) => {
                 let tags = range.flat_map(|page| disk.peek(page));
                 let tags = tags.skip((sectors.start % PAGE_SECTORS) as usize);
-                piece.data.iter_mut().zip(tags).for_each(|(slot, tag)| *slot = tag);
+                piece.data.iter_mut().zip(tags).for_each(|(to, tag)| *to = tag);
             }
             (IoKind::Read, Owner::Task(_, pages)) => {
                 for (at, &page) in range.zip(&*pages) {
