@@ -1,3 +1,4 @@
+# SPDX-License-Identifier: GPL-2.0
 # make                 the module and the tool, in build/; sets up what is missing
 # make SERIES=6.12     the same for another of Debian's kernels; ROUTE=headers forgoes the kernel's Rust
 # make KDIR=DIR        the same against a kernel's headers or prepared tree, with the host's own tools

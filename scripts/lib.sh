@@ -1,4 +1,5 @@
 # shellcheck shell=bash
+# SPDX-License-Identifier: GPL-2.0
 # Names and helpers that the scripts share.
 
 # The usual kernel is of the first of these series that the archive holds.

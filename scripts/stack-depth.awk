@@ -1,3 +1,4 @@
+# SPDX-License-Identifier: GPL-2.0
 # Reads `objdump -dr --no-show-raw-insn` of the module, prints its deepest chain of calls, and fails
 # if that needs more than `limit` bytes of stack. Calls through pointers and recursion are not followed,
 # nor is a panic, which ends the task however much stack is left.

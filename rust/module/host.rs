@@ -1,3 +1,4 @@
+// SPDX-License-Identifier: GPL-2.0
 //! The kernel as the engine's [`Host`].
 
 use core::fmt;

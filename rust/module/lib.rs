@@ -1,3 +1,4 @@
+// SPDX-License-Identifier: GPL-2.0
 //! The `ecraid` device-mapper target: joins the engine to the kernel wrappers.
 #![deny(unsafe_code)]
 

@@ -1,3 +1,4 @@
+// SPDX-License-Identifier: GPL-2.0
 //! Opening devices by name, with refusals that say why.
 
 use ecraid_engine::error;

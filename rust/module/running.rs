@@ -1,3 +1,4 @@
+// SPDX-License-Identifier: GPL-2.0
 //! An array from a resume to the next suspend: its tasks and its I/O path.
 
 use crate::host::{extent, Kernel, Notes, Request};

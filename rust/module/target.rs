@@ -1,3 +1,4 @@
+// SPDX-License-Identifier: GPL-2.0
 //! The life of a table: loading, resuming, suspending, status and messages.
 
 use crate::host::{Kernel, Notes};

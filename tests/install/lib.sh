@@ -1,4 +1,5 @@
 # shellcheck shell=bash
+# SPDX-License-Identifier: GPL-2.0
 # What the host's and the guest's checks share.
 
 # check FUNCTION: runs it with errexit, and prints `ok NAME`, or `FAILED NAME` and its trace.

@@ -1,4 +1,5 @@
 # shellcheck shell=bash
+# SPDX-License-Identifier: GPL-2.0
 # The roots that the parts share. Each is a copy of the one before, kept until its inputs change.
 #   CLEAN     Debian 13 as installed: its own kernel, no backports, no headers, no compiler
 #   STOCK     after `apt install ./dist/*.deb`

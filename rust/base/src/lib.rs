@@ -1,3 +1,4 @@
+// SPDX-License-Identifier: GPL-2.0
 //! Memory, locks and hashing for the engine in user space.
 //!
 //! The kernel has no `alloc` or `std`, so its build gives the engine a crate of this name and

@@ -1,3 +1,4 @@
+// SPDX-License-Identifier: GPL-2.0
 //! Sets of small numbers.
 
 use crate::list::{self, List, NoMemory};

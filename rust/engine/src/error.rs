@@ -1,3 +1,4 @@
+// SPDX-License-Identifier: GPL-2.0
 //! Refusals and failures, worded for the administrator.
 
 use crate::list::{List, NoMemory};

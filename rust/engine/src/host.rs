@@ -1,3 +1,4 @@
+// SPDX-License-Identifier: GPL-2.0
 //! What the engine asks of the kernel, the simulator or the tool.
 //!
 //! The engine is a fixed set of tasks, each a future that the host polls with a no-op waker

@@ -1,3 +1,4 @@
+// SPDX-License-Identifier: GPL-2.0
 //! The decisions of ecraid: codes, planning, layout, on-disk format, journal and jobs.
 //!
 //! The engine does no I/O and touches no data itself. It asks a [`host::Host`] for reads, writes,

@@ -1,3 +1,4 @@
+// SPDX-License-Identifier: GPL-2.0
 //! Conveniences over the platform's fallible [`List`].
 
 pub use ecraid_base::{List, NoMemory};

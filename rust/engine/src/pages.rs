@@ -1,3 +1,4 @@
+// SPDX-License-Identifier: GPL-2.0
 //! The host's pages: those with a fixed use, and the pool that stripes draw on.
 
 use crate::bits::Bits;

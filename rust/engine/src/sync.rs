@@ -1,3 +1,4 @@
+// SPDX-License-Identifier: GPL-2.0
 //! How tasks wait: for I/O, for time and for each other. A task may be woken for no reason, so
 //! every wait tests its condition again.
 

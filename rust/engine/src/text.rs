@@ -1,3 +1,4 @@
+// SPDX-License-Identifier: GPL-2.0
 //! Strings and JSON that need no allocation.
 
 use core::fmt;

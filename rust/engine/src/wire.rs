@@ -1,3 +1,4 @@
+// SPDX-License-Identifier: GPL-2.0
 //! Little-endian fields in byte strings, without panics.
 #![deny(clippy::arithmetic_side_effects)]
 

@@ -1,3 +1,4 @@
+// SPDX-License-Identifier: GPL-2.0
 //! Memory, locks and hashing for the engine in the kernel: the items of `rust/base`.
 //!
 //! No allocation here starts I/O, which might wait for the very array that is allocating.

@@ -1,3 +1,4 @@
+// SPDX-License-Identifier: GPL-2.0
 //! Small services of the running kernel.
 
 use crate::c;

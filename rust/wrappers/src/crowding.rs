@@ -1,3 +1,4 @@
+// SPDX-License-Identifier: GPL-2.0
 //! Tells whether the short tasks are busy enough to be spread over the CPUs.
 //!
 //! A lone request is served on the CPU that it came from, so that no other has to be woken. With

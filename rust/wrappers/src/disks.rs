@@ -1,3 +1,4 @@
+// SPDX-License-Identifier: GPL-2.0
 //! A table's member devices, which come and go while I/O runs.
 //!
 //! They are not opened with `dm_get_device`: it keeps them on a list that the `deps` ioctl reads

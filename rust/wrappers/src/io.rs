@@ -1,3 +1,4 @@
+// SPDX-License-Identifier: GPL-2.0
 //! I/O between the arena and the members, counted for the task that asks for it.
 
 use crate::c;

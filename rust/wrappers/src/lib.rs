@@ -1,3 +1,4 @@
+// SPDX-License-Identifier: GPL-2.0
 //! Safe access to what the `kernel` crate lacks: device-mapper, bios, pages, work items and SIMD.
 //!
 //! Unless it says otherwise, a function here is for task context.

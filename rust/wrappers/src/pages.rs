@@ -1,3 +1,4 @@
+// SPDX-License-Identifier: GPL-2.0
 //! An arena of numbered pages that only grows.
 //!
 //! Devices and other CPUs may use a page at any time, so no Rust reference ever points into one.

@@ -1,3 +1,4 @@
+// SPDX-License-Identifier: GPL-2.0
 //! What one loaded table owns, from its constructor to its destructor.
 //!
 //! All but the pages is allocated in the constructor, while the device can still serve I/O.

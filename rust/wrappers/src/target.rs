@@ -1,3 +1,4 @@
+// SPDX-License-Identifier: GPL-2.0
 //! A safe trait for a bio-based target, and the callbacks that do the pointer work for it.
 //!
 //! Every callback that may allocate does so without starting I/O: the device may be suspended.

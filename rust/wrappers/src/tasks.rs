@@ -1,3 +1,4 @@
+// SPDX-License-Identifier: GPL-2.0
 //! A fixed set of futures, polled by work items.
 //!
 //! Short tasks share about one work item for each CPU, which polls all that are ready inside one

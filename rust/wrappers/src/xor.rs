@@ -1,3 +1,4 @@
+// SPDX-License-Identifier: GPL-2.0
 //! XOR of pages: the SIMD loops inside FPU sections, or the kernel's `xor_gen`.
 
 use crate::pages::{self, OutOfRange, Pages, View, PAGE_BYTES};

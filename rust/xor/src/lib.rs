@@ -1,3 +1,4 @@
+// SPDX-License-Identifier: GPL-2.0
 //! Runs lists of steps that each set a page to the XOR of any number of others.
 //!
 //! A list has the form `target, count, source…`, over page numbers. A step with no source gives

@@ -1,3 +1,4 @@
+// SPDX-License-Identifier: GPL-2.0
 //! Reads a list of steps: one at a time, for the pages that it reads, and ahead of its use.
 
 /// Takes the first step, as its target and its sources, unless the list ends within it.

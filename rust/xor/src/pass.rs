@@ -1,3 +1,4 @@
+// SPDX-License-Identifier: GPL-2.0
 //! Cuts a list of steps into passes over addresses, and picks what each streams and fetches.
 
 use crate::list::{take_step, PageSet, Upcoming};

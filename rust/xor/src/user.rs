@@ -1,3 +1,4 @@
+// SPDX-License-Identifier: GPL-2.0
 //! The loops behind a safe interface, for user space, where vector registers are always free.
 
 extern crate std;

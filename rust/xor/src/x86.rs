@@ -1,3 +1,4 @@
+// SPDX-License-Identifier: GPL-2.0
 //! The AVX loops. They are assembly because the kernel compiles Rust without vector registers.
 //!
 //! Each number of sources has a loop of its own. Every load in it then walks one page at a fixed

@@ -1,3 +1,4 @@
+// SPDX-License-Identifier: GPL-2.0
 //! Every loop that this CPU can run, the scalar one too, against XOR done word by word.
 
 use ecraid_xor::user::Supported;

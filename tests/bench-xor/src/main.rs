@@ -1,3 +1,4 @@
+// SPDX-License-Identifier: GPL-2.0
 //! Times the module's XOR loops and schedules beside ISA-L, and prints a line of JSON a row.
 //!
 //! Speeds count the data of a stripe, not its parity, against the CPU time of the thread.

@@ -1,3 +1,4 @@
+// SPDX-License-Identifier: GPL-2.0
 //! ISA-L and the memory probes, which run in the co-process built from `isal.c`.
 
 use crate::work::{Shape, STRIP_BYTES};

@@ -1,3 +1,4 @@
+// SPDX-License-Identifier: GPL-2.0
 //! Our side: the planner's programs, as the step lists that the module would run.
 
 use anyhow::{anyhow, ensure, Result};

@@ -1,3 +1,4 @@
+// SPDX-License-Identifier: GPL-2.0
 //! A bar for each ratio that should be at least some value.
 
 use crate::row::{Row, Target};

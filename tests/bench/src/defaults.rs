@@ -1,3 +1,4 @@
+// SPDX-License-Identifier: GPL-2.0
 //! The candidates for the default code, order and element size, each beside md in the same boot.
 
 use crate::fio::Load;

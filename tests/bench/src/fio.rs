@@ -1,3 +1,4 @@
+// SPDX-License-Identifier: GPL-2.0
 //! One timed run of fio.
 
 use crate::peers::Array;

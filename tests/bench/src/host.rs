@@ -1,3 +1,4 @@
+// SPDX-License-Identifier: GPL-2.0
 //! Boots the VMs, and keeps their results in `build/bench`.
 
 use crate::row::Row;

@@ -1,3 +1,4 @@
+// SPDX-License-Identifier: GPL-2.0
 //! Reads and writes on eight members: whole, and with one and two lost.
 
 use crate::fio::Load;

@@ -1,3 +1,4 @@
+// SPDX-License-Identifier: GPL-2.0
 //! Rebuild and growth, with all members behind one bandwidth limit.
 
 use crate::fio::{Load, SMALL_WRITES};

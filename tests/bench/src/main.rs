@@ -1,3 +1,4 @@
+// SPDX-License-Identifier: GPL-2.0
 //! Measures ecraid beside md RAID-6. On the host it boots a VM for each part, runs itself in
 //! there, and writes the rows that come back as JSON, a chart and tables.
 

@@ -1,3 +1,4 @@
+// SPDX-License-Identifier: GPL-2.0
 //! The two arrays under test, behind one set of verbs.
 
 use crate::shell::{self, run};

@@ -1,3 +1,4 @@
+// SPDX-License-Identifier: GPL-2.0
 //! How cost follows the array's size and width and the number of CPUs.
 
 use crate::fio::{Load, SMALL_WRITES};

@@ -1,3 +1,4 @@
+// SPDX-License-Identifier: GPL-2.0
 //! Commands and kernel files in the guest.
 
 use anyhow::{ensure, Context, Result};

@@ -1,3 +1,4 @@
+// SPDX-License-Identifier: GPL-2.0
 //! The results as Markdown: a table for each section, a line for each case.
 
 use crate::row::Row;

@@ -1,4 +1,5 @@
 # shellcheck shell=bash
+# SPDX-License-Identifier: GPL-2.0
 # What the boots share.
 # shellcheck source=tests/install/lib.sh
 . /opt/lib.sh

@@ -1,4 +1,5 @@
 # shellcheck shell=bash
+# SPDX-License-Identifier: GPL-2.0
 # Arrays for data, with systemd and udev: made on Debian's stable kernel, used on that of backports
 # after the upgrade, and then on the stable one again.
 

@@ -1,4 +1,5 @@
 # shellcheck shell=bash
+# SPDX-License-Identifier: GPL-2.0
 # What apt and DKMS do with the packages. The checks that change anything work on SCRATCH, a copy of
 # STOCK, each going on from the one before.
 

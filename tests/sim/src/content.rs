@@ -1,3 +1,4 @@
+// SPDX-License-Identifier: GPL-2.0
 //! One 64-bit tag stands for the 512 bytes of a sector, which makes copies and XOR 64 times cheaper.
 //!
 //! Zeroes are 0. Users write random tags. Metadata is tagged with its hash and kept in a table.

@@ -1,3 +1,4 @@
+// SPDX-License-Identifier: GPL-2.0
 //! Runs the engine's tasks, the users' submissions and the disks' I/O in random order.
 //!
 //! Now and then one of them is stopped at a lock or an atomic word while others run, as happens

@@ -1,3 +1,4 @@
+// SPDX-License-Identifier: GPL-2.0
 //! A sparse disk with a volatile cache, and the ways in which it fails.
 
 use crate::content::{garbage, NumberMap, Page};

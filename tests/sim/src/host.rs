@@ -1,3 +1,4 @@
+// SPDX-License-Identifier: GPL-2.0
 //! The engine's view of the [`World`].
 
 use crate::content::{self, garbage, Tag};

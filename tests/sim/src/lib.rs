@@ -1,3 +1,4 @@
+// SPDX-License-Identifier: GPL-2.0
 //! Runs the real engine on simulated disks. Everything follows from a seed.
 //!
 //! [`Machine`] is the computer, for directed tests. [`simulate`] puts one through a random life.

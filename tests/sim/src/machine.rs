@@ -1,3 +1,4 @@
+// SPDX-License-Identifier: GPL-2.0
 //! The computer, as a test sees it: it opens an array, commands it, uses it and crashes.
 
 use crate::content::Tag;

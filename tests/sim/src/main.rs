@@ -1,3 +1,4 @@
+// SPDX-License-Identifier: GPL-2.0
 //! Runs the simulator for a while, or replays one seed.
 
 use ecraid_sim::{simulate, Options, Tally};

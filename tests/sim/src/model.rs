@@ -1,3 +1,4 @@
+// SPDX-License-Identifier: GPL-2.0
 //! What each sector of the array may hold.
 
 use crate::content::{NumberMap, Tag};

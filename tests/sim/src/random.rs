@@ -1,3 +1,4 @@
+// SPDX-License-Identifier: GPL-2.0
 //! SplitMix64, kept here so that no new version of a library changes what a seed means.
 
 use std::ops::Range;

@@ -1,3 +1,4 @@
+// SPDX-License-Identifier: GPL-2.0
 //! The hardware: disks, memory, the clock, and the I/O that is under way.
 
 use crate::content::{garbage, Page, Texts};

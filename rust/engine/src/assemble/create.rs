@@ -1,3 +1,4 @@
+// SPDX-License-Identifier: GPL-2.0
 //! Chooses the shape of a new array.
 
 use super::survey::{Seated, Survey};

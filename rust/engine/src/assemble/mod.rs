@@ -1,3 +1,4 @@
+// SPDX-License-Identifier: GPL-2.0
 //! From a set of devices to an array: reading metadata, judging it, and planning a new array.
 //! Nothing here writes. All of it runs as [`CALLER`](crate::host::CALLER).
 #![deny(clippy::arithmetic_side_effects)]

@@ -1,3 +1,4 @@
+// SPDX-License-Identifier: GPL-2.0
 //! Reads the metadata at both ends of one device.
 
 use crate::bits::bit;

@@ -1,3 +1,4 @@
+// SPDX-License-Identifier: GPL-2.0
 //! Decides, from what all devices say, which metadata is true and who sits where.
 
 use super::probe::{probe, Found, Probe, Tampering};

@@ -1,3 +1,4 @@
+// SPDX-License-Identifier: GPL-2.0
 //! The equations of the two-parity array codes, each over a prime `p`.
 //!
 //! Cells are `(row, column)` in the unshortened code. One that is not in the grid is zero.

@@ -1,3 +1,4 @@
+// SPDX-License-Identifier: GPL-2.0
 //! Turns a request into a code, or into a refusal that says what would work.
 
 use super::{arrays, cauchy, is_prime, random, Code, Family, Identity};

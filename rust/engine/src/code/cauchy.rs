@@ -1,3 +1,4 @@
+// SPDX-License-Identifier: GPL-2.0
 //! Cauchy Reed-Solomon: a Cauchy matrix over GF(2^w), each entry expanded to w by w bits.
 //!
 //! Parity `i` stands for the field element `i`, and the data columns for the other elements in a

@@ -1,3 +1,4 @@
+// SPDX-License-Identifier: GPL-2.0
 //! The one way to make a [`Code`]: collect equations, validate them and derive the tables.
 
 use super::tables::{Matrix, Ragged};

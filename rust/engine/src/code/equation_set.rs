@@ -1,3 +1,4 @@
+// SPDX-License-Identifier: GPL-2.0
 //! Sets of equations, which double as vectors over GF(2).
 
 use super::MAX_PARITY_CELLS;

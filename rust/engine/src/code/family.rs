@@ -1,3 +1,4 @@
+// SPDX-License-Identifier: GPL-2.0
 //! The built-in constructions and the widths that each fits.
 
 use super::MAX_COLUMNS;

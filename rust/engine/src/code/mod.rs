@@ -1,3 +1,4 @@
+// SPDX-License-Identifier: GPL-2.0
 //! A code is data: a grid of cells, one column per disk, and the equations of its parity cells.
 
 mod arrays;

@@ -1,3 +1,4 @@
+// SPDX-License-Identifier: GPL-2.0
 //! Proves tolerance over every failure pattern.
 //!
 //! Lost cells can be recovered exactly if their columns of the parity-check matrix are

@@ -1,3 +1,4 @@
+// SPDX-License-Identifier: GPL-2.0
 //! RBEC: each parity cell takes each data cell with probability one half.
 
 use super::cauchy::matrix_draft;

@@ -1,3 +1,4 @@
+// SPDX-License-Identifier: GPL-2.0
 //! Finds sums of data cells that several equations share, so that each is computed once.
 
 use super::tables::{Matrix, Ragged};

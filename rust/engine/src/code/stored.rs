@@ -1,3 +1,4 @@
+// SPDX-License-Identifier: GPL-2.0
 //! A code as bytes, in the members' metadata and in the table line.
 //!
 //! | Bytes | Field |

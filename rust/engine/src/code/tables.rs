@@ -1,3 +1,4 @@
+// SPDX-License-Identifier: GPL-2.0
 //! Two-dimensional tables in one allocation, and bit masks as slices of words.
 
 use crate::bits::bit;

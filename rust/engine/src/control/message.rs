@@ -1,3 +1,4 @@
+// SPDX-License-Identifier: GPL-2.0
 //! Messages to a running array.
 
 use super::words::{parse_size, CodeChoice, Words};

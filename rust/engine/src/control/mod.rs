@@ -1,3 +1,4 @@
+// SPDX-License-Identifier: GPL-2.0
 //! The text that goes in and out: table line, messages and status.
 #![deny(clippy::arithmetic_side_effects)]
 

@@ -1,3 +1,4 @@
+// SPDX-License-Identifier: GPL-2.0
 //! A snapshot of an array, and its three forms: status line, table line and JSON.
 
 use crate::code::{Family, Order};

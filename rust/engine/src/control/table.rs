@@ -1,3 +1,4 @@
+// SPDX-License-Identifier: GPL-2.0
 //! The table line: `<code> <#option words> [options…] <#members> <member>…`.
 
 use super::words::{CodeChoice, Words};

@@ -1,3 +1,4 @@
+// SPDX-License-Identifier: GPL-2.0
 //! Words that table lines and messages share.
 
 use crate::code::{Code, CodeRequest, Family};

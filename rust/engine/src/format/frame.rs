@@ -1,3 +1,4 @@
+// SPDX-License-Identifier: GPL-2.0
 //! What lies where on a member, fixed when the array is made.
 //!
 //! ```text

@@ -1,3 +1,4 @@
+// SPDX-License-Identifier: GPL-2.0
 //! The sector at each end of a member that says what it is.
 
 use crate::host::SECTOR_BYTES;

@@ -1,3 +1,4 @@
+// SPDX-License-Identifier: GPL-2.0
 //! The list of damage: sectors of the array that are lost or in doubt, and pages of the members
 //! that do not hold what parity counts on.
 

@@ -1,3 +1,4 @@
+// SPDX-License-Identifier: GPL-2.0
 //! The on-disk format. `Documentation/format.md` describes it.
 #![deny(clippy::arithmetic_side_effects)]
 

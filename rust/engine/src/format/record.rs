@@ -1,3 +1,4 @@
+// SPDX-License-Identifier: GPL-2.0
 //! Log records: the pages that one member is about to overwrite, then a trailer page.
 
 use crate::host::PAGE_BYTES;

@@ -1,3 +1,4 @@
+// SPDX-License-Identifier: GPL-2.0
 //! The part of the metadata that changes as the array runs: members, settings and jobs.
 
 use super::header::FEATURE_DAMAGE;

@@ -1,3 +1,4 @@
+// SPDX-License-Identifier: GPL-2.0
 //! Sealed sectors, which hold the maps and the checkpoint.
 //!
 //! Each stands alone, with a version and a checksum, so a torn page does no harm. Of the copies at

@@ -1,3 +1,4 @@
+// SPDX-License-Identifier: GPL-2.0
 //! Two layouts at once, while a reshape runs.
 
 use super::{Layout, Place};

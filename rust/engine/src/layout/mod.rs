@@ -1,3 +1,4 @@
+// SPDX-License-Identifier: GPL-2.0
 //! Where each page of the array lies.
 //!
 //! The members are cut into slots of equal height. The same slot on all members holds one band

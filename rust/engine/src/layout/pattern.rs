@@ -1,3 +1,4 @@
+// SPDX-License-Identifier: GPL-2.0
 //! Which data page of a band each index gets. Every band has the same pattern.
 
 use crate::error::Result;

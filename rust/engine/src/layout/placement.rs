@@ -1,3 +1,4 @@
+// SPDX-License-Identifier: GPL-2.0
 //! Which role holds each column of each stripe.
 
 use crate::bits::bit;

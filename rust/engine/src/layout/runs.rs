@@ -1,3 +1,4 @@
+// SPDX-License-Identifier: GPL-2.0
 //! The array's address space as a short list of runs.
 
 use crate::ensure;

@@ -1,3 +1,4 @@
+// SPDX-License-Identifier: GPL-2.0
 //! Which slot of the members holds each band.
 
 use super::Method;

@@ -1,3 +1,4 @@
+// SPDX-License-Identifier: GPL-2.0
 //! How each lost cell is recovered.
 
 use crate::bits::Bits;

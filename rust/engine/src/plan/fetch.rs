@@ -1,3 +1,4 @@
+// SPDX-License-Identifier: GPL-2.0
 //! Gets the old content of some cells: reads the survivors among them and decodes the rest.
 
 use super::decoder::{expand, Decoder, Recipe};

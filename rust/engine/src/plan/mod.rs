@@ -1,3 +1,4 @@
+// SPDX-License-Identifier: GPL-2.0
 //! One planner for every code: which cells to read and what to XOR, from the equations alone.
 //!
 //! A [`Decoder`] is worked out when the set of lost cells changes. A [`Planner`] then turns each

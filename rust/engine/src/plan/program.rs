@@ -1,3 +1,4 @@
+// SPDX-License-Identifier: GPL-2.0
 //! What the planner hands back.
 
 use super::{fetch, Buffer, Undecodable};

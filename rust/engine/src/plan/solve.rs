@@ -1,3 +1,4 @@
+// SPDX-License-Identifier: GPL-2.0
 //! Recovers lost cells along chains, and by a search or elimination over GF(2) where no chain starts.
 
 use super::decoder::{expand, Decoder, Recipe};

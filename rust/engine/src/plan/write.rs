@@ -1,3 +1,4 @@
+// SPDX-License-Identifier: GPL-2.0
 //! Plans new parity for a write, by read-modify-write or by reconstruct-write.
 
 use super::{Decoder, Planner, Steps, Undecodable};

@@ -1,3 +1,4 @@
+// SPDX-License-Identifier: GPL-2.0
 //! What a reshape reads and writes, and what long writes cost afterwards.
 
 use super::diff::stripe_terms;

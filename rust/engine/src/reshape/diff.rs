@@ -1,3 +1,4 @@
+// SPDX-License-Identifier: GPL-2.0
 //! Finds the new cells of a unit that differ from what is there, and the cheapest way to make them.
 //!
 //! A cell's content is a set of old data cells, whose XOR it is. Cells are numbered through the

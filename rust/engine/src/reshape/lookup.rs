@@ -1,3 +1,4 @@
+// SPDX-License-Identifier: GPL-2.0
 //! A fixed-size array that cannot panic.
 
 use crate::error;

@@ -1,3 +1,4 @@
+// SPDX-License-Identifier: GPL-2.0
 //! Plans a reshape: the layout to reach, how to get there, and what that costs.
 //!
 //! The steps are kept from being inlined into each other, so that their frames do not add up on the

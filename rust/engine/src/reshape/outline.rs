@@ -1,3 +1,4 @@
+// SPDX-License-Identifier: GPL-2.0
 //! A layout without its code, which is too large to pass around on the kernel's stack.
 
 use super::space::Space;

@@ -1,3 +1,4 @@
+// SPDX-License-Identifier: GPL-2.0
 //! Rewrites the array into full-width stripes, band by band through the spare slot.
 
 use super::outline::Outline;

@@ -1,3 +1,4 @@
+// SPDX-License-Identifier: GPL-2.0
 //! Packs runs into the bands.
 //!
 //! Picture bands along one axis and indexes up the other. Each run is a rectangle, stacked on

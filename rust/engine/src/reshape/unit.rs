@@ -1,3 +1,4 @@
+// SPDX-License-Identifier: GPL-2.0
 //! Plans an in-place migration, one unit at a time.
 
 use super::diff::{Change, Codes, Diff, Term};

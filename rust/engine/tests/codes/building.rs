@@ -1,3 +1,4 @@
+// SPDX-License-Identifier: GPL-2.0
 //! Widths, tolerance, resizing and refusals.
 
 use crate::support::*;

@@ -1,3 +1,4 @@
+// SPDX-License-Identifier: GPL-2.0
 //! The codes and the planner, against real bytes and against the papers.
 
 mod building;

@@ -1,3 +1,4 @@
+// SPDX-License-Identifier: GPL-2.0
 //! Figures computed from the planner, beside those that the papers give.
 
 use crate::support::*;

@@ -1,3 +1,4 @@
+// SPDX-License-Identifier: GPL-2.0
 //! What programs cost: the cells that they read and the XORs that they share.
 
 use crate::support::*;

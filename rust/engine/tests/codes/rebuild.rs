@@ -1,3 +1,4 @@
+// SPDX-License-Identifier: GPL-2.0
 //! Single-disk rebuild: the fewest reads, then the most even load.
 
 use crate::support::*;

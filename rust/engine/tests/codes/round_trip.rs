@@ -1,3 +1,4 @@
+// SPDX-License-Identifier: GPL-2.0
 //! Seeded property tests: real bytes through every code and loss pattern.
 
 use crate::support::*;

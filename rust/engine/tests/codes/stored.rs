@@ -1,3 +1,4 @@
+// SPDX-License-Identifier: GPL-2.0
 //! Codes as bytes.
 
 use crate::support::*;

@@ -1,3 +1,4 @@
+// SPDX-License-Identifier: GPL-2.0
 //! Codes to test, and a stripe of real bytes that runs programs strictly.
 
 use ecraid_engine::bits::Bits;

@@ -1,3 +1,4 @@
+// SPDX-License-Identifier: GPL-2.0
 //! Random chains of reshapes. The model checks every address and parity after each step.
 
 use crate::model::{Array, Geometry, Random};

@@ -1,3 +1,4 @@
+// SPDX-License-Identifier: GPL-2.0
 //! What each kind of change costs. Run with `--nocapture` to see the figures.
 
 use crate::model::{code, Array, Geometry, Outcome, Random};

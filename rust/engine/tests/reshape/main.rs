@@ -1,3 +1,4 @@
+// SPDX-License-Identifier: GPL-2.0
 //! Reshape plans, carried out on a model of the members.
 
 mod chains;

@@ -1,3 +1,4 @@
+// SPDX-License-Identifier: GPL-2.0
 //! Members in memory, with one word standing for each page, and migrations carried out on them.
 
 use ecraid_base::Shared;

@@ -1,3 +1,4 @@
+// SPDX-License-Identifier: GPL-2.0
 //! Sizes, enlargement and refusals.
 
 use crate::model::{code, Array, Geometry};

@@ -1,3 +1,4 @@
+// SPDX-License-Identifier: GPL-2.0
 //! Reads that members serve straight into the caller's pages.
 //!
 //! A read of one leg is redirected. A longer one stays here as the parent of one bio for each run of

@@ -1,3 +1,4 @@
+// SPDX-License-Identifier: GPL-2.0
 //! The bios that device-mapper hands to the target.
 //!
 //! Who owns a bio:

@@ -1,3 +1,4 @@
+// SPDX-License-Identifier: GPL-2.0
 //! Requests that wait.
 
 use super::{Header, Request};

@@ -1,3 +1,4 @@
+// SPDX-License-Identifier: GPL-2.0
 //! Checks beyond single reads: jobs end, parity is right, and damage is found and healed.
 
 use super::admin::is_out;

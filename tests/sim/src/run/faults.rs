@@ -1,3 +1,4 @@
+// SPDX-License-Identifier: GPL-2.0
 //! Hurts disks, and keeps count so that the harm stays within what the code tolerates.
 
 use super::Run;

@@ -1,3 +1,4 @@
+// SPDX-License-Identifier: GPL-2.0
 //! The random life of one array: it is made, used, administered, hurt and crashed, over and over.
 
 mod accidents;

@@ -1,3 +1,4 @@
+// SPDX-License-Identifier: GPL-2.0
 //! Requests of all kinds, sizes and alignments, each checked against the model.
 
 use super::Run;

@@ -1,3 +1,4 @@
+// SPDX-License-Identifier: GPL-2.0
 //! Numbers that released arrays hold.
 
 use ecraid_engine::code::Order;

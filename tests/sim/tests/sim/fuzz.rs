@@ -1,3 +1,4 @@
+// SPDX-License-Identifier: GPL-2.0
 //! Seeded fuzzing of all that the engine parses. Checksums are made valid, so that absurd contents
 //! reach the code behind them. Anything may be refused, but nothing may panic, hang or ask for a
 //! huge allocation. `ECRAID_FUZZ_SEEDS=FIRST..END` runs other seeds than the quick ones.

@@ -1,3 +1,4 @@
+// SPDX-License-Identifier: GPL-2.0
 //! The random simulation, and proof that it notices what it should.
 
 use ecraid_engine::code::Family;

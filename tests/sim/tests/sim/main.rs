@@ -1,3 +1,4 @@
+// SPDX-License-Identifier: GPL-2.0
 //! The engine on simulated disks: random lives, directed scenarios and fuzzing.
 
 mod cuts;

@@ -1,3 +1,4 @@
+// SPDX-License-Identifier: GPL-2.0
 //! Creation, and members that come and go.
 
 use crate::rig::{Rig, DEFAULT_CODE, MIB};

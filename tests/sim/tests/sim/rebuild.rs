@@ -1,3 +1,4 @@
+// SPDX-License-Identifier: GPL-2.0
 //! Rebuild, replacement, bad sectors, scrub and the pacing of jobs.
 
 use crate::rig::{Rig, DEFAULT_CODE, MIB};

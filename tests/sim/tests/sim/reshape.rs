@@ -1,3 +1,4 @@
+// SPDX-License-Identifier: GPL-2.0
 //! What reshapes cost, and crashes at their edges.
 
 use crate::rig::{Rig, DEFAULT_CODE, MIB};

@@ -1,3 +1,4 @@
+// SPDX-License-Identifier: GPL-2.0
 //! An array on a machine, and what it should hold.
 
 use ecraid_engine::bits::{bit, ones};

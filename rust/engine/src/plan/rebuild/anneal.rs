@@ -1,3 +1,4 @@
+// SPDX-License-Identifier: GPL-2.0
 //! Local search over the choices for one column, by swapping one equation for another.
 
 use super::{rows_named, Best, Tally};

@@ -1,3 +1,4 @@
+// SPDX-License-Identifier: GPL-2.0
 //! Branch and bound over all the choices for one column.
 
 use super::{own_cost, rows_named, Best, Tally, READ_COST};

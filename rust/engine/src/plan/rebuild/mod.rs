@@ -1,3 +1,4 @@
+// SPDX-License-Identifier: GPL-2.0
 //! Chooses the equations that rebuild a column with the fewest reads, then the most even load.
 //!
 //! A choice is one equation per lost cell, independent over the lost column. Equations that cross

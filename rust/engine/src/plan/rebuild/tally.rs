@@ -1,3 +1,4 @@
+// SPDX-License-Identifier: GPL-2.0
 //! Counts the reads of a changing set of equations.
 
 use super::Loads;

@@ -1,3 +1,4 @@
+// SPDX-License-Identifier: GPL-2.0
 //! The example of the EPU paper: CRS with 4 rows grows from 2 + 2 disks to 4 + 2.
 
 use super::*;

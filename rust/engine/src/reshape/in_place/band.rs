@@ -1,3 +1,4 @@
+// SPDX-License-Identifier: GPL-2.0
 //! One band of the new layout, while it is being decided.
 //!
 //! Cells are numbered through the band, as `stripe * cells + cell`, and strips as

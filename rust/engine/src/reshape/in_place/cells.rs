@@ -1,3 +1,4 @@
+// SPDX-License-Identifier: GPL-2.0
 //! Places data cells where they change the fewest parities.
 
 use super::band::{BandDraft, Content};

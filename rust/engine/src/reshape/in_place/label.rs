@@ -1,3 +1,4 @@
+// SPDX-License-Identifier: GPL-2.0
 //! Searches for the labelling of columns under which a unit is cheapest to migrate.
 
 use super::band::{BandDraft, Content};

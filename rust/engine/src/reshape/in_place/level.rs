@@ -1,3 +1,4 @@
+// SPDX-License-Identifier: GPL-2.0
 //! Moves single cells from the fullest tracks to the emptiest.
 
 use super::band::BandDraft;

@@ -1,3 +1,4 @@
+// SPDX-License-Identifier: GPL-2.0
 //! Layouts that can be reached in place, by changing few cells.
 //!
 //! Every band changes in the same way, so one band is drafted, in four steps:

@@ -1,3 +1,4 @@
+// SPDX-License-Identifier: GPL-2.0
 //! Swaps strips between added and old tracks until each has its share of old data and of parity.
 
 use super::band::BandDraft;

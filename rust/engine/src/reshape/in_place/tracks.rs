@@ -1,3 +1,4 @@
+// SPDX-License-Identifier: GPL-2.0
 //! The tracks of the new layout, and the roles that hold them.
 
 use crate::bits::{bit, ones};
