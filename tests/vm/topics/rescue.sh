@@ -69,6 +69,33 @@ test_examine_says_what_an_array_needs() {
   refused 'no ecraid metadata' raidtool examine "${D[6]}"
 }
 
+# label KIND INDEX…: writes an empty partition table.
+label() {
+  local index
+  for index in "${@:2}"; do sfdisk --quiet "${D[index]}" <<<"label: $1"; done
+}
+
+test_an_empty_gpt_on_every_member() {
+  local id
+  create 5
+  put 0 $((2 * M))
+  read_status
+  id=$(field id)
+  stop
+  label gpt 0 1 2 3 4
+  harmless 'can be restored: raidtool assemble r .* --force' assemble 0 1 2 3 4
+  harmless 'can be restored' assemble --read-only --force 0 1 2 3 4
+  says 'Restored the headers' assemble --force 3 0 4 2 1
+  verify
+  finish
+  status_is state=healthy id="$id" last_scrub.mismatches=0
+  stop
+  same "$(wipefs --no-act "${D[@]:0:5}")" ''
+  raidtool assemble r
+  restart_without 2
+  verify
+}
+
 # each_fixture STATE COMMAND…: for every format version, with its members in IMAGES and on the disks.
 each_fixture() {
   local archive index
@@ -161,6 +188,15 @@ keeps_the_ranges_lost_until_written() {
 }
 
 test_fixture_lost() { each_fixture lost keeps_the_ranges_lost_until_written; }
+
+# The members of the first release have no spare headers, so parity has to tell their order.
+survives_an_empty_gpt() {
+  label gpt 0 1 2 3 4
+  says "${D[3]} \\(role 3\\)" assemble --force 3 0 4 2 1
+  ends_up_whole
+}
+
+test_an_empty_gpt_on_a_fixture() { each_fixture reshape-in-log survives_an_empty_gpt; }
 
 # It is too large to copy or to read whole, and has data only at its ends.
 test_fixture_large() {

@@ -242,9 +242,12 @@ pub struct Assemble {
     /// Write nothing at all to the members
     #[arg(long)]
     pub read_only: bool,
-    /// Start although some data may be wrong; examine says why
+    /// Start although some data may be wrong, or restore overwritten headers; examine says why
     #[arg(long, conflicts_with_all = ["scan", "incremental"])]
     pub force: bool,
+    /// The role of each DEV in turn, if their headers are gone and parity cannot tell
+    #[arg(long, value_name = "N,N,…", value_delimiter = ',', requires = "devices")]
+    pub roles: Vec<u8>,
 }
 
 #[derive(Args)]
@@ -321,6 +324,9 @@ pub struct Extract {
     /// Overwrite FILE, and go on with a warning where some data may be wrong
     #[arg(long)]
     pub force: bool,
+    /// The role of each member in turn, if their headers are gone and parity cannot tell
+    #[arg(long, value_name = "N,N,…", value_delimiter = ',')]
+    pub roles: Vec<u8>,
 }
 
 fn keyword<T: Keyword + Send + Sync>() -> impl TypedValueParser<Value = T> {

@@ -6,6 +6,7 @@ pub mod cli;
 pub mod codes;
 mod commands;
 pub mod offline;
+pub mod recover;
 mod report;
 mod running;
 pub mod system;

@@ -2,6 +2,7 @@
 
 use super::jobs;
 use super::rejoin::rejoin;
+use super::restore;
 use super::search::{search, Findings, Group, Reused};
 use crate::advice;
 use crate::cli::Assemble;
@@ -67,6 +68,7 @@ impl Assembler<'_> {
     fn of_devices(&self, name: &str, devices: Vec<Device>) -> Result<()> {
         let _exclusion = self.mapper.exclude_others()?;
         self.mapper.check_free(name)?;
+        restore::headers(&self.mapper, name, self.options)?;
         let found = search(devices.clone());
         if let Some(outcome) = self.take_back(name, &found, &devices) {
             return outcome;

@@ -2,10 +2,11 @@
 
 use super::search::{first_member, search, stored_name, without_spoilt};
 use crate::offline::FileHost;
+use crate::recover::Recovery;
 use crate::system::block::{Device, Number};
 use crate::terminal::{count, print, print_json, size, table};
-use anyhow::Result;
-use ecraid_engine::assemble::{Found, Survey};
+use anyhow::{bail, Result};
+use ecraid_engine::assemble::{probe, Found, Probe, Survey};
 use ecraid_engine::bits::{bit, ones};
 use ecraid_engine::control::{Keyword, Setup};
 use ecraid_engine::format::SeatState;
@@ -65,6 +66,32 @@ struct Ignored {
 }
 
 pub fn examine(paths: &[PathBuf], json: bool) -> Result<()> {
+    let examination = match Recovery::offer(paths, None, &[])? {
+        Some(recovery) => of_recovery(&recovery)?,
+        None => of_members(paths)?,
+    };
+    if json {
+        print_json(&examination)
+    } else {
+        print(examination.describe())
+    }
+}
+
+/// The array as it would be with its headers restored.
+fn of_recovery(recovery: &Recovery) -> Result<Examination> {
+    let host = recovery.preview()?;
+    let Probe::Member(found) = host.block_on(probe(&host, 0))?? else {
+        bail!("{} fails reads", host.path(0).display());
+    };
+    let setup = Setup { id: Some(recovery.id), force: true, ..Setup::default() };
+    Ok(Examination {
+        metadata_copies: [false; 2],
+        needs: Some(recovery.advice()),
+        ..Examination::of(host.path(0), &found, &host.survey(&setup)?, &host)
+    })
+}
+
+fn of_members(paths: &[PathBuf]) -> Result<Examination> {
     let (path, found) = first_member(paths)?;
     let holder = Number::at(path).and_then(|number| number.holders().first().copied());
     let running = holder.filter(|holder| holder.runs_array());
@@ -77,17 +104,12 @@ pub fn examine(paths: &[PathBuf], json: bool) -> Result<()> {
         Ok(survey) => (survey, host),
         Err(_) => FileHost::read_only([path]).and_then(|host| Ok((host.survey(&setup)?, host)))?,
     };
-    let examination = Examination {
+    Ok(Examination {
         running: running.map(Number::path),
         can_start: running.is_none() && needs.is_none(),
         needs: needs.map(|error| format!("{error:#}")),
         ..Examination::of(path, &found, &survey, &host)
-    };
-    if json {
-        print_json(&examination)
-    } else {
-        print(examination.describe())
-    }
+    })
 }
 
 /// `paths`, and if that is one block device, the other devices of its array.
@@ -174,7 +196,8 @@ impl Examination {
         let copies = match self.metadata_copies {
             [true, true] => "whole at both ends",
             [true, false] => "lost at the back; starting repairs it",
-            [false, _] => "lost at the front; starting repairs it",
+            [false, true] => "lost at the front; starting repairs it",
+            [false, false] => "lost at both ends",
         };
         let reshape = |to: &Target| format!("under way, to {} on {} disks", to.code, to.disks);
         let rows = [
@@ -212,6 +235,9 @@ impl Examination {
                 count(self.members_needed, "more member"),
                 if is_device { "" } else { " Only the images that were named count." }
             ),
+            (_, Some(needs)) if self.metadata_copies == [false; 2] => {
+                format!("It cannot start with all of them, as {needs}")
+            }
             (_, Some(needs)) => format!("It cannot start: {needs}."),
             _ => {
                 let how = if active < self.disks { " degraded" } else { "" };

@@ -4,6 +4,7 @@ use super::foreign;
 use super::search::{first_member, without_spoilt};
 use crate::cli::Extract;
 use crate::offline::{self, FileHost, Session};
+use crate::recover::Recovery;
 use crate::system::block::{Device, Number};
 use crate::terminal::{confirm, is_interactive, note, size, Progress};
 use anyhow::{bail, ensure, Context, Result};
@@ -63,6 +64,10 @@ pub fn extract(options: &Extract) -> Result<()> {
 
 /// Opens the array and says what it lacks. Tells whether that took force.
 fn open(options: &Extract) -> Result<(Array<FileHost>, bool)> {
+    if let Some(recovery) = Recovery::offer(&options.members, None, &options.roles)? {
+        note!("reading without their headers: {}", recovery.summary());
+        return open_host(options, recovery.preview()?);
+    }
     match sound_members(&options.members).and_then(|paths| open_members(options, paths)) {
         Err(refusal) if options.force && are_any_reused(&options.members) => {
             let opened = open_members(options, options.members.clone());
@@ -89,7 +94,10 @@ fn are_any_reused(paths: &[PathBuf]) -> bool {
 }
 
 fn open_members(options: &Extract, paths: Vec<PathBuf>) -> Result<(Array<FileHost>, bool)> {
-    let host = FileHost::read_only(paths)?;
+    open_host(options, FileHost::read_only(paths)?)
+}
+
+fn open_host(options: &Extract, host: FileHost) -> Result<(Array<FileHost>, bool)> {
     let strict = Setup { read_only: true, ..Setup::default() };
     // The flag may have been given only to overwrite the output.
     let overridden = options.force.then(|| host.open_array(&strict).err()).flatten();

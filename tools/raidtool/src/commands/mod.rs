@@ -14,6 +14,7 @@ mod overlap;
 mod quiesce;
 mod rejoin;
 mod reshape;
+mod restore;
 mod search;
 mod shrink;
 mod status;

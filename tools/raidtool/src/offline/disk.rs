@@ -10,12 +10,21 @@ use std::fs::{self, File};
 use std::io::{self, Seek, SeekFrom};
 use std::os::unix::fs::{FileExt, FileTypeExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 /// An open device or image file.
 pub struct Disk {
     file: File,
     pub path: PathBuf,
     pub info: DiskInfo,
+    patches: Vec<Patch>,
+}
+
+/// Whole pages that are meant for a disk.
+#[derive(Clone)]
+pub struct Patch {
+    pub page: u64,
+    pub bytes: Arc<[u8]>,
 }
 
 impl Disk {
@@ -48,7 +57,7 @@ impl Disk {
             physical_block_bytes,
             rotational: false,
         };
-        Ok(Self { file, path: path.into(), info })
+        Ok(Self { file, path: path.into(), info, patches: Vec::new() })
     }
 
     /// Erases the ecraid headers at both ends.
@@ -80,8 +89,39 @@ impl Disk {
         written.with_context(|| format!("cannot write to {}", self.path.display()))
     }
 
+    /// The disk as it would read with `patches` applied.
+    pub fn seen_through(self, patches: Vec<Patch>) -> Self {
+        Self { patches, ..self }
+    }
+
+    /// Writes `patch` durably.
+    pub fn apply(&self, patch: &Patch) -> Result<()> {
+        let mut buffer = Vec::new();
+        let bytes = aligned(&mut buffer, patch.bytes.len());
+        bytes.copy_from_slice(&patch.bytes);
+        let written = self.write(patch.page * PAGE_SECTORS, bytes).and_then(|()| self.flush());
+        written.with_context(|| format!("cannot write to {}", self.path.display()))
+    }
+
+    /// The contents of `count` pages from `first` on.
+    pub fn read_pages(&self, first: u64, count: u64) -> io::Result<Vec<u8>> {
+        let mut buffer = Vec::new();
+        let bytes = aligned(&mut buffer, count as usize * PAGE_BYTES);
+        self.read(first.saturating_mul(PAGE_SECTORS), bytes)?;
+        Ok(bytes.to_vec())
+    }
+
     pub(super) fn read(&self, sector: u64, bytes: &mut [u8]) -> io::Result<()> {
-        self.file.read_exact_at(bytes, sector.saturating_mul(SECTOR_BYTES as u64))
+        let start = sector.saturating_mul(SECTOR_BYTES as u64);
+        self.file.read_exact_at(bytes, start)?;
+        for patch in &self.patches {
+            let its_start = patch.page * PAGE_BYTES as u64;
+            let from = patch.bytes.get(start.saturating_sub(its_start) as usize..);
+            let to = bytes.get_mut(its_start.saturating_sub(start) as usize..);
+            let pairs = to.unwrap_or_default().iter_mut().zip(from.unwrap_or_default());
+            pairs.for_each(|(to, from)| *to = *from);
+        }
+        Ok(())
     }
 
     pub(super) fn write(&self, sector: u64, bytes: &[u8]) -> io::Result<()> {

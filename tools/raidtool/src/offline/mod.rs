@@ -4,7 +4,7 @@ mod disk;
 mod executor;
 mod host;
 
-pub use disk::Disk;
+pub use disk::{Disk, Patch};
 pub use executor::Session;
 pub use host::FileHost;
 

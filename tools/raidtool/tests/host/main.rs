@@ -2,6 +2,7 @@
 
 mod contents;
 mod images;
+mod recover;
 mod rescue;
 mod usage;
 
