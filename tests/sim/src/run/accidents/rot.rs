@@ -26,6 +26,20 @@ struct Rot {
     is_known: bool,
 }
 
+impl Rot {
+    /// Growth takes pages that always hold zeroes as they are, which would bring their rot to
+    /// light: data that has no address, and the parity of no data.
+    fn may_become_new_space(&self) -> bool {
+        let code = self.atlas.code();
+        let zeroes = code.parity_cells().iter().filter(|&&cell| code.support(cell).is_empty());
+        let is_rotten = |spot| self.pages.iter().any(|&(disk, page, _)| (disk, page) == spot);
+        self.slices.iter().any(|&slice| {
+            !self.atlas.is_full(slice)
+                || zeroes.clone().any(|&cell| is_rotten(self.atlas.spot(slice, cell)))
+        })
+    }
+}
+
 impl Run {
     pub(super) fn suffer_rot(&mut self) {
         let atlas = Atlas::of(&self.machine);
@@ -50,10 +64,8 @@ impl Run {
             0 => self.check_repair(&rot, rot.disks, tolerance > 1),
             1 | 2 => self.write_over_rot(&rot),
             3..=5 => self.rebuild_over_rot(&rot),
-            _ if rot.slices.iter().all(|&slice| rot.atlas.is_full(slice)) => {
-                self.reshape_over_rot(&rot)
-            }
-            // Growth would bring rot in a page without an address to light as new space.
+            _ if !rot.may_become_new_space() => self.reshape_over_rot(&rot),
+
             _ => self.rebuild_over_rot(&rot),
         }
     }
