@@ -4,9 +4,9 @@
 use super::buffers::{Buffers, Xors};
 use crate::array::state::member_io::IoList;
 use crate::bits::Bits;
-use crate::error::Result;
 use crate::host::{
-    DiskId, DiskMask, Extent, Host, Io, IoFailed, Level, PageId, TaskId, Ticket, Transfer,
+    DiskId, DiskInfo, DiskMask, Extent, Host, Io, IoFailed, Level, PageId, Queue, Request, TaskId,
+    Ticket, Transfer,
 };
 use crate::ids::Role;
 use crate::list::NoMemory;
