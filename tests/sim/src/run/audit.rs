@@ -41,7 +41,22 @@ impl Run {
 
     pub(super) fn order(&mut self, line: &str) -> String {
         self.progress = None;
-        self.machine.command(line).unwrap_or_else(|error| panic!("{line} fails: {error}"))
+        let answer = match self.machine.command(line) {
+            Err(error) if error.to_string().contains("has an unreadable header") => {
+                assert!(self.names_disk_with_bad_header(line), "{line} fails: {error}");
+                self.machine.command(&format!("{line} force"))
+            }
+            answer => answer,
+        };
+        answer.unwrap_or_else(|error| panic!("{line} fails: {error}"))
+    }
+
+    fn names_disk_with_bad_header(&self, line: &str) -> bool {
+        let world = self.machine.world();
+        let named = line.split(' ').filter_map(|word| word.strip_prefix('d')?.parse().ok());
+        named.map(|disk: usize| &world.disks[disk]).any(|disk| {
+            [0, disk.pages - 1].into_iter().any(|page| !disk.is_readable(page..page + 1))
+        })
     }
 
     pub(super) fn mend_all(&mut self) {

@@ -5,7 +5,7 @@ use crate::rig::{Rig, DEFAULT_CODE, MIB};
 use ecraid_engine::bits::bit;
 use ecraid_engine::control::{Health, MemberState};
 use ecraid_engine::format::{End, MapKind};
-use ecraid_engine::host::{DiskId, Extent, RequestKind};
+use ecraid_engine::host::{DiskId, DiskMask, Extent, RequestKind};
 use ecraid_sim::content::Page;
 use ecraid_sim::{table_line, Harm};
 use std::ops::Range;
@@ -266,4 +266,78 @@ fn sectors_that_one_cut_left_unreadable_do_not_spoil_later_records() {
     rig.open(rig.all & !0b110);
     assert_eq!(rig.in_doubt(), []);
     rig.check();
+}
+
+/// Leaves a sector of the log of `disk` as a cut may.
+fn tear_log(rig: &Rig, disk: DiskId) {
+    rig.machine.world().disk(disk).tear(rig.frame.data_page() - 1, 7..8);
+}
+
+/// Crashes, and starts on `disks`, of which none can be spared.
+fn expect_no_doubt(rig: &mut Rig, disks: DiskMask) {
+    rig.write(0..8);
+    rig.machine.crash();
+    rig.open(disks);
+    assert_eq!((rig.status().failures_left, rig.in_doubt()), (0, vec![]));
+    rig.check_range(0..500);
+}
+
+#[test]
+fn a_former_member_brings_no_unreadable_log_into_the_array() {
+    for (lines, torn, disks) in [
+        (&["fail d0", "add d0"][..], 0, 0b01001),
+        (&["fail d0", "add d4"], 4, 0b11000),
+        (&["add d4", "fail d0"], 4, 0b11000),
+        (&["replace d0 d4"], 4, 0b11000),
+        (&["reshape add d4"], 4, 0b11100),
+    ] {
+        let mut rig = Rig::new(1, "rdp", "", 4, 8 * MIB);
+        rig.write(0..500);
+        rig.new_disk();
+        // This leaves d4 as a former member with no headers.
+        ["replace d0 d4", "replace d4 d0"].into_iter().for_each(|line| rig.run(line));
+        tear_log(&rig, torn);
+        lines.iter().for_each(|line| rig.run(line));
+        rig.machine.wait(1000);
+        rig.machine.finish_jobs();
+        expect_no_doubt(&mut rig, disks);
+    }
+}
+
+#[test]
+fn a_member_that_is_taken_back_brings_no_unreadable_log() {
+    let mut rig = Rig::new(1, "rdp", "", 4, 8 * MIB);
+    rig.write(0..500);
+    rig.restart(rig.all);
+    rig.command("fail d0");
+    tear_log(&rig, 0);
+    rig.restart(0b0011);
+    expect_no_doubt(&mut rig, 0b0011);
+}
+
+#[test]
+fn a_device_whose_headers_a_cut_left_unreadable_is_taken_only_with_force() {
+    for pages in [&[0][..], &[2047], &[0, 2047]] {
+        let mut rig = Rig::new(1, "rdp", "", 4, 8 * MIB);
+        rig.write(0..500);
+        let disk = rig.new_disk();
+        pages.iter().for_each(|&page| rig.machine.world().disk(disk).tear(page, 0..8));
+        let refusal = rig.machine.command("replace d0 d4").unwrap_err().to_string();
+        assert!(refusal.contains("has an unreadable header"), "{refusal}");
+        assert_eq!(rig.take_traffic()[4].written_sectors, 0);
+        rig.run("replace d0 d4 force");
+        rig.restart(0b11110);
+        assert_eq!(rig.status().health, Health::Healthy);
+        rig.audit();
+    }
+}
+
+#[test]
+fn force_does_not_seat_a_device_whose_headers_stay_unreadable() {
+    let mut rig = Rig::new(1, "rdp", "", 4, 8 * MIB);
+    let disk = rig.new_disk();
+    rig.machine.world().disk(disk).faults.bad_pages.extend([(0, false), (2047, false)]);
+    let refusal = rig.machine.command("add d4 force").unwrap_err().to_string();
+    assert!(refusal.contains("device fails reads"), "{refusal}");
+    assert_eq!(rig.state(disk), None);
 }

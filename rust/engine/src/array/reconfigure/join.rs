@@ -15,7 +15,7 @@ use crate::error::{Cause, Result};
 use crate::format::{Absence, End, Mark, Seat, SeatState};
 use crate::host::{DiskId, Host, IoKind, MAX_DISKS};
 use crate::ids::{DiskSet, Id, Role, SeatId, SeatSet, Set};
-use crate::pages::{self, ZEROES};
+use crate::pages::{self, CHUNK_PAGES, METADATA_PAGES, ZEROES};
 use crate::sync::Task;
 use crate::{ensure, error};
 
@@ -29,6 +29,8 @@ pub struct Newcomer {
     pub member: u64,
     /// Whether it is a spare, which it must stay if a crash comes first.
     pub is_spare: bool,
+    /// Whether it shows no sign of having been a member, so that no cut can have torn its journal.
+    pub is_fresh: bool,
 }
 
 /// The seat in which the member that was `found` can catch up. If its absence is not yet on
@@ -45,7 +47,7 @@ fn seat_to_return_to(members: &Members, found: &Found, now: Absence) -> Option<S
 }
 
 impl<H: Host> Reconfigure<H> {
-    /// Refuses a device that is in use, does not fit or, unless forced, holds another array.
+    /// Refuses a device that is in use, does not fit or, unless forced, may hold another array.
     pub async fn validate_device(
         &self,
         task: Task<'_, H>,
@@ -63,9 +65,24 @@ impl<H: Host> Reconfigure<H> {
         self.shape().check_fits(&self.host.disk(disk))?;
         let writer = self.lock_writer(task).await;
         let (probe, now) = (assemble::probe_with(task, disk).await?, writer.absence());
+        // One that has left the array has lost its headers, but not its body.
+        let body_page = End::Front.body_page(0, self.frame.area_pages);
+        let is_fresh = matches!(probe, Probe::Blank)
+            && assemble::is_overwritten(task, disk, body_page, writer.body()).await;
         drop(writer);
         let (returning, older_end) = match probe {
-            Probe::Unreadable => return Err(error!(Io, "device fails reads", "{name}")),
+            // A cut while its ends were being wiped leaves a sound device so.
+            Probe::Unreadable => {
+                let answers = task.read(disk, self.frame.data_page(), task.scratch()).await;
+                ensure!(answers, Io, "device fails reads", "{name}");
+                ensure!(
+                    force,
+                    Io,
+                    "device fails reads",
+                    "{name} has an unreadable header, so it may belong to another array; force it to overwrite that"
+                );
+                (None, End::Front)
+            }
             Probe::Member(found) if found.header.array == self.id => (
                 self.members.with(|members| seat_to_return_to(members, &found, now)),
                 found.older_end,
@@ -84,6 +101,7 @@ impl<H: Host> Reconfigure<H> {
         Ok(Newcomer {
             member: spare.map_or_else(|| self.host.random(), |seat| seat.member),
             is_spare: spare.is_some(),
+            is_fresh,
             device: Device::new(&self.host, seated, self.frame.block_bytes),
             returning,
         })
@@ -106,6 +124,9 @@ impl<H: Host> Reconfigure<H> {
         self.drain(task, control).await;
         self.progress.set_filled(Set::of(id), 0);
         self.checkpoint(task).await?;
+        if !newcomer.is_fresh {
+            self.prepare_journal(task, device.disk).await?;
+        }
 
         let mut writer = self.lock_writer(task).await;
         self.init_metadata(task, &mut writer, &self.view(), newcomer).await?;
@@ -125,6 +146,23 @@ impl<H: Host> Reconfigure<H> {
         self.drain(task, control).await;
         self.checkpoint(task).await?;
         self.members.with(Members::end_join);
+        Ok(())
+    }
+
+    /// Overwrites what cannot be read of a journal in which no record counts. A cut may have left it
+    /// so while no recovery saw the device, and after the next crash it would seem to hide a record.
+    pub async fn prepare_journal(&self, task: Task<'_, H>, disk: DiskId) -> Result<()> {
+        for first in (0..self.frame.log_pages).step_by(CHUNK_PAGES) {
+            let at = self.journal_page(first);
+            let buffers = pages::first(&METADATA_PAGES, (self.frame.log_pages - first) as usize);
+            // For its pages, and anew each time so that commits need not wait for the whole journal.
+            let _writer = self.lock_writer(task).await;
+            if !task.read(disk, at, buffers).await {
+                task.start(disk, IoKind::WriteDurable, at, pages::first(&ZEROES, buffers.len()));
+                let failures = task.wait_io().await;
+                ensure!(failures.is_empty(), Io, "device fails writes", "{}", self.disk_name(disk));
+            }
+        }
         Ok(())
     }
 
@@ -176,7 +214,13 @@ impl<H: Host> Reconfigure<H> {
             }
         }
         ensure!(failures.is_empty(), Io, "device fails writes", "{}", self.disk_name(device.disk));
-        Ok(())
+        // If writing has healed neither header, the next start would not know the member.
+        for end in End::BOTH {
+            if task.read(device.disk, end.header_page(device.pages), task.scratch()).await {
+                return Ok(());
+            }
+        }
+        Err(error!(Io, "device fails reads", "{}", self.disk_name(device.disk)))
     }
 
     /// Starts a rebuild on a spare.

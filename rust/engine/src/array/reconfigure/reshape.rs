@@ -52,6 +52,9 @@ impl<H: Host> Reconfigure<H> {
                 Seat::new(newcomer.member, Some(role.stored()), SeatState::Active),
             ))?;
         }
+        for (newcomer, ..) in newcomers.iter().filter(|(newcomer, ..)| !newcomer.is_fresh) {
+            self.prepare_journal(task, newcomer.device.disk).await?;
+        }
         let migrates = layouts.next.is_some();
         self.progress.set_reshape(0);
         self.adopt(task, &mut control, layouts, &newcomers).await?;

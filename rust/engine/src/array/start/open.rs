@@ -114,6 +114,14 @@ impl<H: Host> Admin<H> {
         if crashed {
             let overlay = core::mem::take(&mut self.overlay);
             self.recover(self.task(CALLER), &overlay, &repairs).await?;
+        } else {
+            // No recovery may have seen these journals since a cut.
+            for disk in self.members.with(|members| members.disks_of(reinstated)).iter() {
+                // The array cannot do without the member, so a failure is no reason to refuse it.
+                if let Err(error) = self.prepare_journal(self.task(CALLER), disk).await {
+                    self.detail(format_args!("{error}"));
+                }
+            }
         }
         let (task, journal_key) = (self.task(CALLER), self.host.random());
         self.update_members(|members| members.begin_run(journal_key));
