@@ -1,6 +1,7 @@
 //! What a report means, in words.
 
-use crate::report::{Job, Report, Scrub, State};
+use crate::report::{Job, LastJob, Member, Report, Scrub, State};
+use crate::system::block::Number;
 use crate::terminal::{count, fraction, listed, size};
 
 /// Whether the data is safe, and how many more members may fail.
@@ -14,13 +15,40 @@ pub fn verdict(report: &Report) -> String {
         (State::Degraded, left) => format!("{} may fail", count(left, "more member")),
     };
     let state = if report.state == State::Healthy { "healthy" } else { "DEGRADED" };
-    let data = match report.lost_bytes() {
-        0 if has_mismatches(report) => "The last scrub found mismatches".into(),
-        0 if report.state == State::Healthy => "The data is safe".into(),
-        0 => "All data is there".into(),
-        lost => format!("{} of data is LOST", size(lost)),
+    let data = match troubles(report) {
+        none if none.is_empty() && report.state == State::Healthy => "The data is safe".into(),
+        none if none.is_empty() => "All data is there".into(),
+        troubles => listed(troubles),
     };
     format!("{state}. {data}; {margin}.")
+}
+
+/// What is or may be wrong with the data, the worst first.
+fn troubles(report: &Report) -> Vec<String> {
+    let amounts = [
+        (report.lost_bytes(), format!("{} of data is LOST", size(report.lost_bytes()))),
+        (
+            report.doubtful_bytes(),
+            format!("{} of data MAY BE WRONG", size(report.doubtful_bytes())),
+        ),
+        (
+            report.outstanding_mismatches(),
+            format!("{} with MISMATCHES", count(report.outstanding_mismatches(), "stripe")),
+        ),
+        (
+            report.unverified().len() as u64,
+            format!("{} UNVERIFIED", count(report.unverified().len(), "member")),
+        ),
+    ];
+    amounts.into_iter().filter(|(amount, _)| *amount > 0).map(|(_, text)| text).collect()
+}
+
+/// How a job went wrong.
+pub fn failure(last: &LastJob) -> String {
+    match last.lost_data() {
+        true => "lost data".into(),
+        false => format!("did not finish: {}", last.outcome),
+    }
 }
 
 /// What a job is doing.
@@ -56,40 +84,20 @@ pub fn next_steps(report: &Report) -> Vec<String> {
         let restart = format!("raidtool stop {name}; raidtool assemble {name}");
         return vec![format!("Reconnect the members, unmount the array, then: {restart}")];
     }
-    let mut steps = member_steps(report);
-    if !report.lost.is_empty() {
-        steps.push("Restore the lost ranges from a backup; writing to them heals them.".into());
+    let (members, data) = (member_steps(report), data_steps(report));
+    if report.read_only && (report.vacancies().next().is_some() || !data.is_empty()) {
+        let restart = format!("raidtool stop {name}; raidtool assemble {name}");
+        return vec![format!("It is read-only. To rebuild or repair, unmount it, then: {restart}")];
     }
-    let scrub = report.last_scrub.as_ref();
-    if scrub
-        .is_some_and(|scrub| scrub.mismatches > scrub.repaired.saturating_add(scrub.unexplained))
-    {
-        steps.push(format!("Restore the wrong bytes from parity: raidtool scrub {name} --repair"));
+    match report.read_only {
+        true => Vec::new(),
+        false => members.into_iter().chain(job_step(report)).chain(data).collect(),
     }
-    if scrub.is_some_and(|scrub| scrub.unexplained > 0) {
-        steps.push("Check your files against a backup; dmesg lists the stripes in doubt.".into());
-    }
-    match &report.job {
-        Some(job) if job.paused => {
-            steps.push(format!("Let the {} go on: raidtool resume {name}", job.kind))
-        }
-        Some(job) if job.blocked.is_none() => {
-            steps.push(format!("Follow the {}: raidtool wait {name}", job.kind))
-        }
-        None if report.size_bytes > report.device_bytes => {
-            steps.push(format!("Give the device its full size: raidtool wait {name}"))
-        }
-        _ => {}
-    }
-    steps
 }
 
 fn member_steps(report: &Report) -> Vec<String> {
     let name = &report.name;
     let vacancies: Vec<_> = report.vacancies().collect();
-    if report.read_only && !vacancies.is_empty() {
-        return vec![format!("To rebuild, stop {name} and assemble it without --read-only.")];
-    }
     let mut steps = Vec::new();
     if !vacancies.is_empty() {
         let needed = size(report.member_bytes);
@@ -99,12 +107,17 @@ fn member_steps(report: &Report) -> Vec<String> {
     }
     for member in &report.members {
         let Some(device) = &member.device else { continue };
-        let vacant = vacancies.iter().any(|vacant| vacant.device == member.device);
-        if vacant {
+        let is_vacant = vacancies.iter().any(|vacant| vacant.device == member.device);
+        let has_a_double =
+            |other: &Member| other.role == member.role && other.state == "rebuilding";
+        if is_vacant && can_return(device) {
             steps.push(format!("If {device} is sound, take it back: raidtool add {name} {device}"));
-        } else if member.is_out() && !report.read_only {
+        } else if member.is_out() {
             steps.push(format!("Release {device}: raidtool remove {name} {device}"));
-        } else if member.read_errors > 0 {
+        } else if member.read_errors > 0
+            && member.role.is_some()
+            && !report.members.iter().any(has_a_double)
+        {
             let command = format!("raidtool replace {name} {device} NEW");
             steps.push(format!("{device} has failed reads; consider: {command}"));
         }
@@ -112,15 +125,66 @@ fn member_steps(report: &Report) -> Vec<String> {
     steps
 }
 
-fn has_mismatches(report: &Report) -> bool {
-    report.last_scrub.as_ref().is_some_and(|scrub| scrub.mismatches > scrub.repaired)
+/// A device that has gone is known only by its number.
+fn can_return(device: &str) -> bool {
+    Number::parse(device).is_none()
+        && !Number::at(device.as_ref()).is_some_and(Number::is_read_only)
+}
+
+fn job_step(report: &Report) -> Option<String> {
+    let name = &report.name;
+    match &report.job {
+        Some(job) if job.paused => {
+            Some(format!("Let the {} go on: raidtool resume {name}", job.kind))
+        }
+        Some(job) if job.blocked.is_none() => {
+            Some(format!("Follow the {}: raidtool wait {name}", job.kind))
+        }
+        None if report.size_bytes > report.device_bytes => {
+            Some(format!("Give the device its full size: raidtool wait {name}"))
+        }
+        _ => None,
+    }
+}
+
+/// These come last, since a scrub needs redundancy and an idle array.
+fn data_steps(report: &Report) -> Vec<String> {
+    let repair = format!("raidtool scrub {} --repair", report.name);
+    let mut steps = Vec::new();
+    let unverified = report.unverified();
+    if !unverified.is_empty() {
+        steps.push(format!(
+            "Find out what overwrote the metadata of {}. Until a scrub, which starts by itself, \
+             has checked all data there, each read is checked against parity.",
+            listed(unverified)
+        ));
+    }
+    if !report.lost.is_empty() {
+        steps.push("Restore the lost ranges from a backup; writing to them heals them.".into());
+        steps.push(format!("If disks only failed reads for a while, get them back: {repair}"));
+    }
+    let mismatches = report.outstanding_mismatches();
+    let unexplained =
+        report.last_scrub.as_ref().map_or(0, |scrub| scrub.unexplained.min(mismatches));
+    if mismatches > unexplained {
+        steps.push(format!("Restore the wrong bytes from parity: {repair}"));
+    }
+    if unexplained > 0 || !report.in_doubt.is_empty() {
+        let which =
+            if report.in_doubt.is_empty() { "; dmesg lists the stripes" } else { " in doubt" };
+        steps.push(format!(
+            "Parity cannot tell what is right. Compare a backup with the data{which}."
+        ));
+        steps.push(format!("Then accept the data as it is: {repair} --recompute-parity"));
+    }
+    steps
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
     use crate::report::samples::{self, degraded, healthy};
-    use crate::report::{Lost, Member};
+    use crate::report::Range;
 
     #[test]
     fn a_healthy_array_needs_nothing() {
@@ -130,7 +194,7 @@ mod tests {
 
     #[test]
     fn damaged_data_is_never_called_safe() {
-        let lost = Report { lost: vec![Lost { offset: 0, length: 8192 }], ..healthy() };
+        let lost = Report { lost: vec![Range { offset: 0, length: 8192 }], ..healthy() };
         assert!(verdict(&lost).contains("8 KiB of data is LOST"));
         let tally = Scrub { mismatches: 2, repaired: 0, unexplained: 0, suspects: Vec::new() };
         let wrong = Report { last_scrub: Some(tally), ..healthy() };
@@ -139,11 +203,38 @@ mod tests {
     }
 
     #[test]
+    fn nothing_in_doubt_is_called_safe_or_whole() {
+        for sound in [healthy(), degraded()] {
+            let in_doubt = vec![Range { offset: 0, length: 4096 }];
+            let mut unverified = sound.clone();
+            unverified.members[0].unverified = true;
+            for (report, word, step) in [
+                (Report { in_doubt, ..sound.clone() }, "4 KiB of data MAY", "--recompute-parity"),
+                (Report { mismatches: Some(1), ..sound.clone() }, "1 stripe with", "--repair"),
+                (unverified, "1 member UNVERIFIED", "against parity."),
+            ] {
+                let verdict = verdict(&report);
+                assert!(verdict.contains(word), "{verdict}");
+                assert!(!verdict.contains("safe") && !verdict.contains("All data"), "{verdict}");
+                assert!(next_steps(&report).last().unwrap().ends_with(step));
+                assert!(!report.is_sound());
+            }
+        }
+    }
+
+    #[test]
+    fn a_device_that_has_gone_is_not_asked_back() {
+        let mut report = degraded();
+        report.members[1].device = Some("8:0".into());
+        assert_eq!(next_steps(&report)[1..], ["Release 8:0: raidtool remove r 8:0"]);
+    }
+
+    #[test]
     fn a_disk_is_asked_for_only_until_one_is_being_filled() {
         let mut report = degraded();
         assert!(next_steps(&report)[0].ends_with("raidtool add r DEV"));
         let (device, state) = (Some("/dev/vde".into()), "rebuilding".into());
-        report.members.push(Member { device, id: None, state, role: Some(1), read_errors: 0 });
+        report.members.push(Member { device, state, role: Some(1), ..Member::default() });
         report.job = samples::job("rebuild");
         let steps =
             ["Release /dev/vdb: raidtool remove r /dev/vdb", "Follow the rebuild: raidtool wait r"];

@@ -38,6 +38,9 @@ pub enum Command {
         /// Print JSON
         #[arg(long)]
         json: bool,
+        /// Exit with 1 unless the array is healthy, with nothing lost, mismatched or in doubt
+        #[arg(long)]
+        check: bool,
     },
     /// Explain a member's array, and what it needs to start
     ///
@@ -90,6 +93,12 @@ pub enum Command {
         /// Restore what is found wrong; without this no data or parity is written
         #[arg(long)]
         repair: bool,
+        /// Where no member explains a mismatch, take the data as right and rewrite its parity
+        ///
+        /// Wrong data can then never be found or restored, so compare it with a backup first. This
+        /// also clears the ranges that are in doubt.
+        #[arg(long, requires = "repair")]
+        recompute_parity: bool,
         /// End the scrub that is under way
         #[arg(long, conflicts_with = "repair")]
         cancel: bool,
@@ -115,7 +124,7 @@ pub enum Command {
     Resume(Named),
     /// Show progress until no job is left
     ///
-    /// Exits with 0 if the last job succeeded. By then a grown array has its new size.
+    /// Exits with 0 if the last job succeeded and lost no data. By then a grown array has its new size.
     Wait(Named),
     /// Limit background jobs
     Throttle {
@@ -133,13 +142,13 @@ pub enum Command {
     ///
     /// The events are started, stopped, healthy, degraded, failed, member-failed, member-missing,
     /// member-changed, read-errors, job-started, job-finished, job-failed, job-blocked, mismatches,
-    /// data-lost and grown.
+    /// member-unverified, data-in-doubt, data-lost and grown.
     Monitor(Monitor),
     /// Copy an array's contents to a file, with no kernel module
     ///
     /// Works on a degraded array, after a crash and in the middle of a reshape. Never writes to the
     /// members. Ranges that cannot be recovered are listed and left as zeroes, and the exit status
-    /// is then 1.
+    /// is then 1. So it is, without --force, if ranges may be wrong.
     Extract(Extract),
     /// Compare, draw and check codes
     #[command(subcommand)]

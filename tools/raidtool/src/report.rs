@@ -32,7 +32,12 @@ pub struct Report {
     pub job: Option<Job>,
     pub last_job: Option<LastJob>,
     pub last_scrub: Option<Scrub>,
-    pub lost: Vec<Lost>,
+    pub lost: Vec<Range>,
+    /// Stripes with a mismatch outstanding. The first release leaves that to `last_scrub`.
+    pub mismatches: Option<u64>,
+    /// What reads, but may be wrong.
+    #[serde(default)]
+    pub in_doubt: Vec<Range>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
@@ -43,13 +48,19 @@ pub enum State {
     Failed,
 }
 
-#[derive(Clone, Debug, Deserialize)]
+#[derive(Clone, Debug, Default, Deserialize)]
 pub struct Member {
     pub device: Option<String>,
     pub id: Option<String>,
     pub state: String,
     pub role: Option<u8>,
     pub read_errors: u64,
+    /// Whether its metadata was overwritten, and its data has not all been checked since.
+    #[serde(default)]
+    pub unverified: bool,
+    /// The stripes that were put right on it.
+    #[serde(default)]
+    pub corrected: u64,
 }
 
 #[derive(Clone, Debug, Deserialize)]
@@ -77,7 +88,7 @@ pub struct Scrub {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
-pub struct Lost {
+pub struct Range {
     pub offset: u64,
     pub length: u64,
 }
@@ -123,10 +134,43 @@ impl Report {
         self.lost.iter().map(|range| range.length).sum()
     }
 
+    /// The bytes that may be wrong.
+    pub fn doubtful_bytes(&self) -> u64 {
+        self.in_doubt.iter().map(|range| range.length).sum()
+    }
+
+    /// The stripes whose data and parity are known to disagree.
+    pub fn outstanding_mismatches(&self) -> u64 {
+        let left = |scrub: &Scrub| scrub.mismatches.saturating_sub(scrub.repaired);
+        self.mismatches.or(self.last_scrub.as_ref().map(left)).unwrap_or(0)
+    }
+
+    /// The devices in use whose data is not yet trusted.
+    pub fn unverified(&self) -> Vec<&str> {
+        let members = self.members.iter().filter(|member| member.unverified && !member.is_out());
+        members.filter_map(|member| member.device.as_deref()).collect()
+    }
+
+    /// Whether every member is in place, and nothing is lost or open to doubt.
+    pub fn is_sound(&self) -> bool {
+        self.state == State::Healthy
+            && self.lost.is_empty()
+            && self.in_doubt.is_empty()
+            && self.outstanding_mismatches() == 0
+            && self.unverified().is_empty()
+    }
+
     /// The members that are out, and whose share no other holds or is being given.
     pub fn vacancies(&self) -> impl Iterator<Item = &Member> {
         let held = |role| self.members.iter().any(|other| other.role == role && !other.is_out());
         self.members.iter().filter(move |member| member.role.is_some() && !held(member.role))
+    }
+}
+
+impl LastJob {
+    /// Whether it ran to its end, but could not recover everything.
+    pub fn lost_data(&self) -> bool {
+        self.outcome == "data lost"
     }
 }
 
@@ -170,7 +214,7 @@ pub mod samples {
             id: Some(format!("{role:016x}")),
             state: "active".into(),
             role: Some(role),
-            read_errors: 0,
+            ..Member::default()
         };
         Report {
             name: "r".into(),
@@ -198,6 +242,8 @@ pub mod samples {
             last_job: None,
             last_scrub: None,
             lost: Vec::new(),
+            mismatches: None,
+            in_doubt: Vec::new(),
         }
     }
 

@@ -1,6 +1,6 @@
 //! `assemble`.
 
-use super::jobs;
+use super::jobs::{self, ScrubMode};
 use super::rejoin::rejoin;
 use super::restore;
 use super::search::{search, Findings, Group, Reused};
@@ -247,7 +247,8 @@ impl Assembler<'_> {
         if !reused.is_empty() {
             note!("warning: whatever was written to those disks has replaced data of {name}");
             // Whole headers give the engine no cause to check for itself.
-            jobs::scrub_if_idle(&array, false).unwrap_or_else(|error| note!("{error:#}"));
+            jobs::scrub_if_idle(&array, ScrubMode::Check)
+                .unwrap_or_else(|error| note!("{error:#}"));
         }
         let report = array.report()?;
         let (node, size) = (node(name), size(report.size_bytes));

@@ -12,20 +12,32 @@ use std::time::Duration;
 
 const PROGRESS_INTERVAL: Duration = Duration::from_millis(500);
 
-pub fn scrub(array: &Running, repair: bool) -> Result<()> {
-    array.send(if repair { "scrub repair" } else { "scrub" })?;
+/// What a scrub may write.
+#[derive(Clone, Copy)]
+pub enum ScrubMode {
+    Check,
+    Repair,
+    RecomputeParity,
+}
+
+pub fn scrub(array: &Running, mode: ScrubMode) -> Result<()> {
+    array.send(match mode {
+        ScrubMode::Check => "scrub",
+        ScrubMode::Repair => "scrub repair",
+        ScrubMode::RecomputeParity => "scrub repair recompute_parity",
+    })?;
     say!("Scrubbing {0}. Follow it with: raidtool wait {0}", array.name);
     Ok(())
 }
 
 /// Starts a scrub unless the array has something more urgent to do, as a timer wants.
-pub fn scrub_if_idle(array: &Running, repair: bool) -> Result<()> {
+pub fn scrub_if_idle(array: &Running, mode: ScrubMode) -> Result<()> {
     let report = array.report()?;
     let reason = match &report.job {
         Some(job) => format!("a {} is under way", job.kind),
         None if report.read_only => "it is read-only".into(),
         None if report.state != State::Healthy => format!("it is {}", report.state.word()),
-        None => return scrub(array, repair),
+        None => return scrub(array, mode),
     };
     say!("Not scrubbing {}: {reason}.", array.name);
     Ok(())
@@ -84,8 +96,12 @@ pub fn wait(mapper: &Mapper, array: &Running) -> Result<()> {
     take_up_growth(array)?;
     let name = &array.name;
     match &report.last_job {
+        Some(last) if last.lost_data() => {
+            let lost = size(report.lost_bytes());
+            bail!("the {} of {name} lost data: {lost}; see raidtool status {name}", last.kind)
+        }
         Some(last) if !last.succeeded => {
-            bail!("the {} of {name} did not finish: {}", last.kind, last.outcome)
+            bail!("the {} of {name} {}", last.kind, advice::failure(last))
         }
         Some(last) => match report.last_scrub.as_ref().filter(|_| last.kind == "scrub") {
             Some(scrub) => say!("The scrub of {name} is done: {}.", advice::scrub(scrub)),
@@ -94,6 +110,7 @@ pub fn wait(mapper: &Mapper, array: &Running) -> Result<()> {
         None => say!("No job runs on {name}."),
     }
     say!("{name}: {}", advice::verdict(&report));
+    advice::next_steps(&report).iter().for_each(|step| say!("  {step}"));
     Ok(())
 }
 

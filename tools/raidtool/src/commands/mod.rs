@@ -24,6 +24,7 @@ use crate::running::Running;
 use crate::system::mapper::Mapper;
 use crate::terminal::{count, note, say};
 use anyhow::{ensure, Result};
+use jobs::ScrubMode;
 
 /// Carries out `command`.
 pub fn run(command: Command) -> Result<()> {
@@ -31,7 +32,7 @@ pub fn run(command: Command) -> Result<()> {
         Command::Create(options) => create::create(&options),
         Command::Assemble(options) => assemble::assemble(&options),
         Command::Stop(arrays) => on_selected(&arrays, stop),
-        Command::Status { name, json } => status::status(name.as_deref(), json),
+        Command::Status { name, json, check } => status::status(name.as_deref(), json, check),
         Command::Examine { devices, json } => examine::examine(&devices, json),
         Command::Fail { member: Member { name, device }, yes } => {
             on(&name, |_, array| members::fail(array, &device, yes))
@@ -45,10 +46,15 @@ pub fn run(command: Command) -> Result<()> {
         Command::Replace { name, old, new, force } => {
             on(&name, |_, array| members::replace(array, &old, &new, force))
         }
-        Command::Scrub { arrays, repair, cancel } => {
+        Command::Scrub { arrays, repair, recompute_parity, cancel } => {
+            let mode = match (repair, recompute_parity) {
+                (false, _) => ScrubMode::Check,
+                (true, false) => ScrubMode::Repair,
+                (true, true) => ScrubMode::RecomputeParity,
+            };
             on_selected(&arrays, |array| match (cancel, arrays.all) {
-                (false, false) => jobs::scrub(array, repair),
-                (false, true) => jobs::scrub_if_idle(array, repair),
+                (false, false) => jobs::scrub(array, mode),
+                (false, true) => jobs::scrub_if_idle(array, mode),
                 (true, false) => jobs::cancel_scrub(array),
                 (true, true) => jobs::cancel_scrub_if_any(array),
             })

@@ -2,40 +2,46 @@
 
 use super::overlap::shared_disks;
 use crate::advice;
-use crate::report::{Member, Report};
+use crate::report::{Member, Range, Report};
 use crate::running::{decode, Running};
 use crate::system::mapper::{node, Mapper};
-use crate::terminal::{count, note, print, print_json, size, table};
-use anyhow::Result;
+use crate::terminal::{count, listed, note, print, print_json, size, table};
+use anyhow::{ensure, Result};
 use serde::Deserialize;
 use serde_json::{json, Value};
 
-const MAX_LOST_RANGES_SHOWN: usize = 20;
+const MAX_RANGES_SHOWN: usize = 20;
 
-pub fn status(name: Option<&str>, json: bool) -> Result<()> {
+pub fn status(name: Option<&str>, json: bool, check: bool) -> Result<()> {
     let mapper = Mapper::open()?;
-    if let Some(name) = name {
-        let (report, fields) = Running::open(&mapper, name)?.report_with_json()?;
-        return match json {
-            true => print_json(&advised(&mapper, &report, fields)),
-            false => print(describe(&mapper, &report)),
-        };
-    }
-    let arrays = Running::all(&mapper)?;
-    let report =
-        |array: &Running| array.report_with_json().inspect_err(|why| note!("{why:#}")).ok();
-    let reports = arrays.iter().filter_map(report);
+    let (reports, expected) = match name {
+        Some(name) => (vec![Running::open(&mapper, name)?.report_with_json()?], 1),
+        None => {
+            let arrays = Running::all(&mapper)?;
+            let report =
+                |array: &Running| array.report_with_json().inspect_err(|why| note!("{why:#}")).ok();
+            (arrays.iter().filter_map(report).collect(), arrays.len())
+        }
+    };
     if json {
-        print_json(
-            &reports.map(|(report, fields)| advised(&mapper, &report, fields)).collect::<Vec<_>>(),
-        )
-    } else if arrays.is_empty() {
-        print("No array is running. raidtool assemble --scan starts those that exist.")
+        let all: Vec<_> = reports
+            .iter()
+            .map(|(report, fields)| advised(&mapper, report, fields.clone()))
+            .collect();
+        if name.is_some() { print_json(&all[0]) } else { print_json(&all) }?;
+    } else if expected == 0 {
+        print("No array is running. raidtool assemble --scan starts those that exist.")?;
     } else {
-        print(
-            reports.map(|(report, _)| describe(&mapper, &report)).collect::<Vec<_>>().join("\n\n"),
-        )
+        let texts = reports.iter().map(|(report, _)| describe(&mapper, report));
+        print(texts.collect::<Vec<_>>().join("\n\n"))?;
     }
+    if check {
+        let unsound = reports.iter().filter(|(report, _)| !report.is_sound()).count();
+        let troubled = unsound + expected - reports.len();
+        ensure!(expected > 0, "no array is running");
+        ensure!(troubled == 0, "{} in need of attention", count(troubled, "array"));
+    }
+    Ok(())
 }
 
 fn advised(mapper: &Mapper, report: &Report, mut fields: Value) -> Value {
@@ -50,9 +56,8 @@ fn describe(mapper: &Mapper, report: &Report) -> String {
     let mut parts = vec![headline, table(&facts(report)), table(&members)];
     let shared = shared_disks(mapper, &report.devices_in_use());
     parts.extend(shared.iter().map(|shared| format!("Warning: {shared}.")));
-    if !report.lost.is_empty() {
-        parts.push(lost_ranges(report));
-    }
+    parts.extend(ranges("Lost", &report.lost));
+    parts.extend(ranges("In doubt", &report.in_doubt));
     let steps = advice::next_steps(report);
     if !steps.is_empty() {
         parts.push(format!("Next:\n  {}", steps.join("\n  ")));
@@ -85,7 +90,7 @@ fn facts(report: &Report) -> Vec<Vec<String>> {
         ("Stripes", report.shared_stripes.then(|| shared.into())),
         ("Job", Some(report.job.as_ref().map_or("none".into(), advice::job))),
         ("Throttle", report.throttle_bytes.map(|rate| format!("{}/s", size(rate)))),
-        ("Last job", failed.map(|last| format!("{} did not finish: {}", last.kind, last.outcome))),
+        ("Last job", failed.map(|last| format!("{} {}", last.kind, advice::failure(last)))),
         ("Last scrub", Some(report.last_scrub.as_ref().map_or("never".into(), advice::scrub))),
     ];
     rows.into_iter().filter_map(|(label, text)| Some(vec![label.into(), text?])).collect()
@@ -93,20 +98,24 @@ fn facts(report: &Report) -> Vec<Vec<String>> {
 
 fn member_row(member: &Member) -> Vec<String> {
     let role = member.role.map_or("-".into(), |role| role.to_string());
-    let errors = Some(member.read_errors).filter(|&errors| errors > 0);
-    let errors = errors.map_or(String::new(), |errors| count(errors, "read error"));
-    vec![role, member.device.clone().unwrap_or("-".into()), member.state.clone(), errors]
+    let remarks = [
+        member.unverified.then(|| "unverified".into()),
+        (member.read_errors > 0).then(|| count(member.read_errors, "read error")),
+        (member.corrected > 0).then(|| count(member.corrected, "stripe") + " corrected"),
+    ];
+    let remarks = listed(remarks.into_iter().flatten());
+    vec![role, member.device.clone().unwrap_or("-".into()), member.state.clone(), remarks]
 }
 
-fn lost_ranges(report: &Report) -> String {
-    let mut text = String::from("Lost, in bytes from the start of the array:");
-    for range in report.lost.iter().take(MAX_LOST_RANGES_SHOWN) {
+fn ranges(label: &str, ranges: &[Range]) -> Option<String> {
+    let mut text = format!("{label}, in bytes from the start of the array:");
+    for range in ranges.iter().take(MAX_RANGES_SHOWN) {
         text += &format!("\n  offset {}, length {}", range.offset, range.length);
     }
-    if let Some(more @ 1..) = report.lost.len().checked_sub(MAX_LOST_RANGES_SHOWN) {
+    if let Some(more @ 1..) = ranges.len().checked_sub(MAX_RANGES_SHOWN) {
         text += &format!("\n  and {more} more, which --json lists");
     }
-    text
+    (!ranges.is_empty()).then_some(text)
 }
 
 #[derive(Deserialize)]

@@ -109,6 +109,11 @@ impl Number {
         self.is_set("dm/suspended")
     }
 
+    /// Whether it refuses writes.
+    pub fn is_read_only(self) -> bool {
+        self.is_set("ro")
+    }
+
     /// What uses it or one of its partitions, and how to end that.
     pub fn user(self) -> Option<String> {
         self.own_user().or_else(|| {
@@ -275,7 +280,7 @@ impl Device {
         let number = self.number;
         ensure!(!number.is_suspended(), "{self} is suspended; run dmsetup resume first");
         self.check_unused()?;
-        ensure!(!number.is_set("ro"), "{self} is read-only");
+        ensure!(!number.is_read_only(), "{self} is read-only");
         let zoned = number.queue("zoned").is_some_and(|model| model != "none");
         ensure!(!zoned, "{self} is a zoned device, which cannot be a member");
         Ok(())

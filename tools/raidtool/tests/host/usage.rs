@@ -22,6 +22,7 @@ fn wrong_usage_exits_with_2() {
         ("assemble --scan --force", "cannot be used with"),
         ("stop", "--all"),
         ("scrub r --repair --cancel", "cannot be used with"),
+        ("scrub r --recompute-parity", "--repair"),
         ("set r", "--consistency"),
         ("throttle r fast", "not a size"),
         ("locate r 99999999999999999999", "not a size"),

@@ -101,7 +101,7 @@ fn job_events(old: Option<&Report>, new: &Report) -> Vec<Event> {
         if ended && last.succeeded {
             add("job-finished", Severity::Notice, format!("the {} is done", last.kind));
         } else if ended {
-            let text = format!("the {} did not finish: {}", last.kind, last.outcome);
+            let text = format!("the {} {}", last.kind, advice::failure(last));
             add("job-failed", Severity::Warning, text);
         }
     }
@@ -127,6 +127,19 @@ fn damage_events(old: Option<&Report>, new: &Report) -> Vec<Event> {
         let event = Event::new("mismatches", Severity::Warning, &new.name, text);
         events.push(Event { device: scrub.suspects.first().cloned(), ..event });
     }
+    for device in new.unverified() {
+        if old.is_none_or(|old| !old.unverified().contains(&device)) {
+            let text =
+                format!("the metadata of {device} was overwritten; its data is being checked");
+            let event = Event::new("member-unverified", Severity::Warning, &new.name, text);
+            events.push(Event { device: Some(device.into()), ..event });
+        }
+    }
+    if new.doubtful_bytes() > old.map_or(0, Report::doubtful_bytes) {
+        let amount = size(new.doubtful_bytes());
+        let text = format!("{amount} of data may be wrong; raidtool status lists it");
+        events.push(Event::new("data-in-doubt", Severity::Critical, &new.name, text));
+    }
     if new.lost_bytes() > old.map_or(0, Report::lost_bytes) {
         let text = format!("{} of data is lost; raidtool status lists it", size(new.lost_bytes()));
         events.push(Event::new("data-lost", Severity::Critical, &new.name, text));
@@ -138,7 +151,7 @@ fn damage_events(old: Option<&Report>, new: &Report) -> Vec<Event> {
 mod tests {
     use super::*;
     use crate::report::samples::{degraded, healthy, job};
-    use crate::report::{LastJob, Lost};
+    use crate::report::{LastJob, Range};
 
     fn kinds(old: Option<&Report>, new: &Report) -> Vec<&'static str> {
         between(old, new).iter().map(|event| event.kind).collect()
@@ -155,8 +168,16 @@ mod tests {
     #[test]
     fn what_was_amiss_before_the_monitor_began_is_told() {
         assert_eq!(kinds(None, &healthy()), ["started"]);
-        let report = Report { lost: vec![Lost { offset: 0, length: 512 }], ..degraded() };
+        let report = Report { lost: vec![Range { offset: 0, length: 512 }], ..degraded() };
         assert_eq!(kinds(None, &report), ["started", "member-failed", "degraded", "data-lost"]);
+    }
+
+    #[test]
+    fn doubts_are_told_once() {
+        let mut report = Report { in_doubt: vec![Range { offset: 0, length: 512 }], ..healthy() };
+        report.members[2].unverified = true;
+        assert_eq!(kinds(Some(&healthy()), &report), ["member-unverified", "data-in-doubt"]);
+        assert!(kinds(Some(&report), &report).is_empty());
     }
 
     #[test]

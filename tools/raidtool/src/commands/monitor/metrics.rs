@@ -77,6 +77,21 @@ const GAUGES: &[Gauge] = &[
         help: "Data that is beyond repair.",
         samples: |report| one(report.lost_bytes()),
     },
+    Gauge {
+        name: "in_doubt_bytes",
+        help: "Data that reads, but may be wrong.",
+        samples: |report| one(report.doubtful_bytes()),
+    },
+    Gauge {
+        name: "mismatches",
+        help: "Stripes with a mismatch outstanding.",
+        samples: |report| one(report.outstanding_mismatches()),
+    },
+    Gauge {
+        name: "unverified_members",
+        help: "Members whose metadata was overwritten, and whose data is still being checked.",
+        samples: |report| one(report.unverified().len() as u64),
+    },
 ];
 
 /// Replaces the file at `path` in one step, so that a collector never reads half of it.
