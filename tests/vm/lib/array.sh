@@ -75,6 +75,17 @@ status_is() {
 becomes() { eventually status_is_now "$@"; }
 status_is_now() { (status_is "$@") 2>/dev/null; }
 
+# is_unsafe REGEX: status admits that, and promises nothing.
+is_unsafe() {
+  local text
+  text=$(raidtool status r)
+  contains "$text" "$1"
+  [[ $text != *'is safe'* && $text != *'All data is there'* ]] || fail "$text"
+  refused 'needs attention' raidtool status r --check
+}
+
+is_safe() { says 'The data is safe' raidtool status r --check; }
+
 # Sets MEMBERS to the indexes of the active members.
 read_members() {
   local index

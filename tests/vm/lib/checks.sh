@@ -54,6 +54,9 @@ exits() {
 # refused REGEX COMMAND…
 refused() { exits 1 "$@"; }
 
+# answering WORD COMMAND…: runs it on a terminal.
+answering() { script --quiet --return --command "${*:2}" /dev/null <<<"$1"; }
+
 # logged REGEX: the kernel has said so during this test.
 logged() { contains "$(busybox dmesg)" "$1"; }
 

@@ -142,6 +142,14 @@ bad_pages() {
   remap "$index" "$table$at $(($(bytes_of "$disk") / 512 - at)) linear $disk $at"
 }
 
+# bad_range INDEX OFFSET LENGTH: the same for a run of pages.
+bad_range() {
+  local disk=${RAW[$1]} first=$(($2 / 512)) end=$((($2 + $3) / 512))
+  remap "$1" "0 $first linear $disk 0
+$first $((end - first)) flakey $disk $first 0 1 1 error_reads
+$end $(($(bytes_of "$disk") / 512 - end)) linear $disk $end"
+}
+
 # spoil INDEX OFFSET LENGTH: writes noise to a disk behind the array's back.
 spoil() {
   dd if="$NOISE" of="${RAW[$1]}" bs=1M skip="$RANDOM" seek="$2" count="$3" \
@@ -150,6 +158,11 @@ spoil() {
 
 # copy_disk FROM TO: each a path.
 copy_disk() { dd if="$1" of="$2" bs=1M iflag=direct conv=fsync status=none; }
+
+# same_slots INDEX FILE: between the log and the back metadata.
+same_slots() {
+  dd if="${D[$1]}" bs=512k skip=5 count=9 iflag=direct status=none | cmp --bytes=$((4608 * K)) --ignore-initial=0:$((2560 * K)) - "$2"
+}
 
 # index_of DEV
 index_of() {
@@ -175,4 +188,11 @@ can_read() { dd if="$1" of=/dev/null count=1 status=none 2>/dev/null; }
 partition() {
   printf '%s\n' 'label: dos' "${@:2}" | sed '2,$s/^/,/' | sfdisk --quiet --no-reread --no-tell-kernel "$1"
   partx --add "$1"
+}
+
+# make_md METADATA DEV…: a stopped md array.
+make_md() {
+  mdadm --create /dev/md0 --run --level=1 --metadata="$1" --bitmap=none --assume-clean --force \
+    --raid-devices=$(($# - 1)) "${@:2}"
+  mdadm --stop /dev/md0
 }

@@ -1,9 +1,6 @@
 # shellcheck shell=bash
 # Questions on a terminal, and the commands that work on all arrays.
 
-# answering WORD COMMAND…: runs it on a terminal.
-answering() { script --quiet --return --command "${*:2}" /dev/null <<<"$1"; }
-
 test_destructive_steps_ask_on_a_terminal() {
   local make=(raidtool create r "${D[@]:0:5}") shrink=(raidtool reshape r --remove "${D[4]}" --size 4M)
   mkfs.ext4 -q "${D[0]}"

@@ -2,13 +2,6 @@
 # SPDX-License-Identifier: GPL-2.0
 # Disks that raidtool must leave alone, and users that it must not cut short.
 
-# make_md METADATA DEV…: a stopped md array.
-make_md() {
-  mdadm --create /dev/md0 --run --level=1 --metadata="$1" --bitmap=none --assume-clean --force \
-    --raid-devices=$(($# - 1)) "${@:2}"
-  mdadm --stop /dev/md0
-}
-
 test_members_that_became_an_md_array_are_left_alone() {
   local metadata
   for metadata in 0.90 1.0 1.1 1.2; do

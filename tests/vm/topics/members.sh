@@ -215,11 +215,6 @@ scrub_finds() {
   same_slots "$1" good
 }
 
-# same_slots INDEX FILE: between the log and the back metadata.
-same_slots() {
-  dd if="${D[$1]}" bs=512k skip=5 count=9 iflag=direct status=none | cmp --bytes=$((4608 * K)) --ignore-initial=0:$((2560 * K)) - "$2"
-}
-
 test_scrub_names_and_repairs_data_and_each_parity() {
   local place
   create 6

@@ -24,7 +24,7 @@ pub fn verdict(report: &Report) -> String {
 }
 
 /// What is or may be wrong with the data, the worst first.
-fn troubles(report: &Report) -> Vec<String> {
+pub fn troubles(report: &Report) -> Vec<String> {
     let amounts = [
         (report.lost_bytes(), format!("{} of data is LOST", size(report.lost_bytes()))),
         (
@@ -147,9 +147,7 @@ fn job_step(report: &Report) -> Option<String> {
     }
 }
 
-/// These come last, since a scrub needs redundancy and an idle array.
 fn data_steps(report: &Report) -> Vec<String> {
-    let repair = format!("raidtool scrub {} --repair", report.name);
     let mut steps = Vec::new();
     let unverified = report.unverified();
     if !unverified.is_empty() {
@@ -161,7 +159,21 @@ fn data_steps(report: &Report) -> Vec<String> {
     }
     if !report.lost.is_empty() {
         steps.push("Restore the lost ranges from a backup; writing to them heals them.".into());
-        steps.push(format!("If disks only failed reads for a while, get them back: {repair}"));
+    }
+    let scrubs = scrub_steps(report);
+    if report.job.is_none() && report.failures_left > 0 {
+        steps.extend(scrubs);
+    } else if !scrubs.is_empty() {
+        steps.push("Once no job runs and there is redundancy, status says how to scrub.".into());
+    }
+    steps
+}
+
+fn scrub_steps(report: &Report) -> Vec<String> {
+    let repair = format!("raidtool scrub {} --repair", report.name);
+    let mut steps = Vec::new();
+    if !report.lost.is_empty() {
+        steps.push(format!("If disks only failed reads for a while, get the data back: {repair}"));
     }
     let mismatches = report.outstanding_mismatches();
     let unexplained =
@@ -219,6 +231,16 @@ mod tests {
                 assert!(next_steps(&report).last().unwrap().ends_with(step));
                 assert!(!report.is_sound());
             }
+        }
+    }
+
+    #[test]
+    fn no_scrub_is_advised_that_would_be_refused() {
+        let wrong = Report { mismatches: Some(1), ..healthy() };
+        let busy = Report { job: samples::job("reshape"), ..wrong.clone() };
+        let bare = Report { failures_left: 0, ..wrong.clone() };
+        for report in [busy, bare, Report { read_only: true, ..wrong }] {
+            assert!(!next_steps(&report).concat().contains("raidtool scrub"));
         }
     }
 

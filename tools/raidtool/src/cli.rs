@@ -6,10 +6,11 @@ use clap::{ArgGroup, Args, Parser, Subcommand, ValueHint};
 use ecraid_engine::code::Order;
 use ecraid_engine::control::{parse_size, Keyword, Strategy};
 use ecraid_engine::format::{Consistency, RebuildReads};
+use std::convert::Infallible;
 use std::path::PathBuf;
 
 const CONVENTIONS: &str = "\
-The array NAME appears as /dev/mapper/NAME. A device may be given by any link to it.
+The array NAME appears as /dev/mapper/NAME, and may be given so. A device may be any link to it.
 Sizes read as 4096, 64k, 64KiB or 1.5T; all units are powers of 1024.
 Exit status: 0 done, 1 refused or failed, 2 wrong usage.";
 
@@ -34,6 +35,7 @@ pub enum Command {
     /// Show whether the data is safe, what runs and what to do next
     Status {
         /// The array; all arrays if left out
+        #[arg(value_parser = array_name)]
         name: Option<String>,
         /// Print JSON
         #[arg(long)]
@@ -41,6 +43,24 @@ pub enum Command {
         /// Exit with 1 unless the array is healthy, with nothing lost, mismatched or in doubt
         #[arg(long)]
         check: bool,
+    },
+    /// Show all arrays, running or stopped, one to a line
+    List {
+        /// Print JSON
+        #[arg(long)]
+        json: bool,
+    },
+    /// Remove all ecraid metadata from former members
+    ///
+    /// The data stays on the disks, but no array can be made of them again. A disk that has since
+    /// been formatted loses only what is left of the headers.
+    Erase {
+        /// The disks
+        #[arg(value_name = "DEV", required = true)]
+        devices: Vec<PathBuf>,
+        /// Do not ask
+        #[arg(long)]
+        force: bool,
     },
     /// Explain a member's array, and what it needs to start
     ///
@@ -64,12 +84,16 @@ pub enum Command {
     },
     /// Release a failed member or a spare
     Remove(Member),
-    /// Add a returning member, a replacement or a spare
+    /// Add returning members, replacements or spares
     ///
     /// Starts whatever rebuild is due and returns. To make the array larger, use reshape.
     Add {
-        #[command(flatten)]
-        member: Member,
+        /// The array
+        #[arg(value_parser = array_name)]
+        name: String,
+        /// The disks
+        #[arg(value_name = "DEV", required = true)]
+        devices: Vec<PathBuf>,
         /// Overwrite a filesystem, a partition table or another array's metadata
         #[arg(long)]
         force: bool,
@@ -77,6 +101,7 @@ pub enum Command {
     /// Copy a member to a new disk, with no loss of redundancy
     Replace {
         /// The array
+        #[arg(value_parser = array_name)]
         name: String,
         /// The member to give up
         old: PathBuf,
@@ -106,6 +131,7 @@ pub enum Command {
     /// Show where a byte of the array and its parity lie
     Locate {
         /// The array
+        #[arg(value_parser = array_name)]
         name: String,
         /// Bytes from the start of the array
         #[arg(value_parser = parse_size)]
@@ -129,20 +155,21 @@ pub enum Command {
     /// Limit background jobs
     Throttle {
         /// The array
+        #[arg(value_parser = array_name)]
         name: String,
         /// Bytes a second, summed over the members, or auto for what the foreground leaves
         #[arg(value_name = "RATE|auto", value_parser = rate)]
-        rate: String,
+        rate: Rate,
     },
     /// Change a setting of a running array
     Set(Set),
-    /// Watch all arrays: log changes, run a hook, write metrics
+    /// Watch all arrays: log changes, send mail, run a hook, write metrics
     ///
     /// Also gives a grown array its new size when the reshape ends.
     ///
     /// The events are started, stopped, healthy, degraded, failed, member-failed, member-missing,
     /// member-changed, read-errors, job-started, job-finished, job-failed, job-blocked, mismatches,
-    /// member-unverified, data-in-doubt, data-lost and grown.
+    /// member-unverified, data-in-doubt, data-lost, grown, cannot-start and test.
     Monitor(Monitor),
     /// Copy an array's contents to a file, with no kernel module
     ///
@@ -156,6 +183,9 @@ pub enum Command {
     /// Leave every array clean and read-only; for the very end of a shutdown
     #[command(hide = true)]
     Quiesce,
+    /// Print the stopped arrays, for another run of raidtool
+    #[command(hide = true)]
+    Scout,
     /// Write the man pages into a directory
     #[command(hide = true)]
     Manpages { directory: PathBuf },
@@ -167,6 +197,7 @@ pub enum Command {
 #[derive(Args)]
 pub struct Named {
     /// The array
+    #[arg(value_parser = array_name)]
     pub name: String,
 }
 
@@ -174,6 +205,7 @@ pub struct Named {
 #[group(required = true, multiple = false)]
 pub struct Selection {
     /// The array
+    #[arg(value_parser = array_name)]
     pub name: Option<String>,
     /// Every running array
     #[arg(long)]
@@ -183,6 +215,7 @@ pub struct Selection {
 #[derive(Args)]
 pub struct Member {
     /// The array
+    #[arg(value_parser = array_name)]
     pub name: String,
     /// The device
     #[arg(value_name = "DEV")]
@@ -197,7 +230,7 @@ pub struct CodeOptions {
     /// A code of your own, as JSON
     #[arg(long, value_name = "FILE", conflicts_with_all = ["code", "parity", "prime", "max_disks"])]
     pub code_file: Option<PathBuf>,
-    /// The number of parity disks
+    /// The number of parity disks; a new array gets the code crs unless it is 2
     #[arg(long, value_name = "M")]
     pub parity: Option<u8>,
     /// The code's prime
@@ -211,6 +244,7 @@ pub struct CodeOptions {
 #[derive(Args)]
 pub struct Create {
     /// The new array's name
+    #[arg(value_parser = array_name)]
     pub name: String,
     /// Its members
     #[arg(value_name = "DEV", required = true)]
@@ -226,6 +260,9 @@ pub struct Create {
     /// How a crash is kept from corrupting parity; journal unless given
     #[arg(long, value_parser = keyword::<Consistency>())]
     pub consistency: Option<Consistency>,
+    /// Show the array that would be made, and change nothing
+    #[arg(long)]
+    pub dry_run: bool,
     /// Overwrite filesystems, partition tables and other arrays' metadata
     #[arg(long)]
     pub force: bool,
@@ -235,6 +272,7 @@ pub struct Create {
 #[command(group(ArgGroup::new("which").required(true).args(["name", "scan", "incremental"])))]
 pub struct Assemble {
     /// The array
+    #[arg(value_parser = array_name)]
     pub name: Option<String>,
     /// Its members; if left out, all block devices are searched for NAME
     #[arg(value_name = "DEV")]
@@ -262,6 +300,7 @@ pub struct Assemble {
 #[derive(Args)]
 pub struct Reshape {
     /// The array
+    #[arg(value_parser = array_name)]
     pub name: String,
     /// Disks to take in
     #[arg(long, value_name = "DEV", num_args = 1..)]
@@ -297,6 +336,7 @@ pub struct Reshape {
 ))]
 pub struct Set {
     /// The array
+    #[arg(value_parser = array_name)]
     pub name: String,
     /// How a crash is kept from corrupting parity
     #[arg(long, value_parser = keyword::<Consistency>())]
@@ -317,6 +357,12 @@ pub struct Monitor {
     /// Keep Prometheus text metrics in FILE
     #[arg(long, value_name = "FILE", env = "RAIDTOOL_METRICS", value_hint = ValueHint::FilePath)]
     pub metrics: Option<String>,
+    /// Where warnings are mailed if the machine has sendmail, or none
+    #[arg(long, value_name = "ADDRESS", env = "RAIDTOOL_MAIL", default_value = "root")]
+    pub mail: String,
+    /// Send a test event by mail and to the hook, and exit
+    #[arg(long, conflicts_with = "once")]
+    pub test: bool,
     /// Report the present state and exit
     #[arg(long)]
     pub once: bool,
@@ -343,9 +389,22 @@ fn keyword<T: Keyword + Send + Sync>() -> impl TypedValueParser<Value = T> {
         .try_map(|word| T::from_word(&word))
 }
 
-fn rate(word: &str) -> ecraid_engine::error::Result<String> {
+fn array_name(word: &str) -> Result<String, Infallible> {
+    Ok(word.strip_prefix("/dev/mapper/").unwrap_or(word).into())
+}
+
+/// A limit on background jobs.
+#[derive(Clone, Copy)]
+pub enum Rate {
+    Auto,
+    Fixed { bytes: u64, has_unit: bool },
+}
+
+fn rate(word: &str) -> ecraid_engine::error::Result<Rate> {
+    let amount = word.trim_end_matches("/s");
+    let has_unit = !amount.ends_with(|last: char| last.is_ascii_digit());
     match word {
-        "auto" => Ok(word.into()),
-        _ => Ok(parse_size(word.trim_end_matches("/s"))?.to_string()),
+        "auto" => Ok(Rate::Auto),
+        _ => Ok(Rate::Fixed { bytes: parse_size(amount)?, has_unit }),
     }
 }

@@ -13,8 +13,9 @@ use crate::system::mapper::{await_udev, check_name, node, Mapper};
 use crate::system::signatures;
 use crate::terminal::{count, listed, note, say, size};
 use anyhow::{bail, ensure, Context, Result};
-use ecraid_engine::assemble::Probe;
+use ecraid_engine::assemble::{Probe, Survey};
 use ecraid_engine::control::Setup;
+use ecraid_engine::format::SeatState;
 use std::path::Path;
 use std::thread::sleep;
 use std::time::{Duration, Instant};
@@ -257,11 +258,35 @@ impl Assembler<'_> {
         Ok(())
     }
 
+    /// Device-mapper would refuse the whole table for one device that it cannot open for writing.
+    fn without_protected(&self, name: &str, id: u128, devices: &[Device]) -> Result<Vec<Device>> {
+        let is_protected =
+            |device: &Device| !self.options.read_only && device.number.is_read_only();
+        let (protected, others): (Vec<_>, Vec<_>) = devices.iter().cloned().partition(is_protected);
+        if protected.is_empty() {
+            return Ok(others);
+        }
+        // A protected member may be the only one to know that the others are outdated.
+        let setup = self.setup(Some(id));
+        let all = host(devices)?;
+        all.inspect(&setup)?;
+        let active = |survey: Survey| survey.roster.roles_where(|state| state == SeatState::Active);
+        let (rest, current) = (host(&others)?, active(all.survey(&setup)?));
+        ensure!(
+            rest.inspect(&setup).is_ok() && active(rest.survey(&setup)?) & !current == 0,
+            "it needs the write-protected {}; to read it: raidtool assemble {name} --read-only",
+            listed(&protected)
+        );
+        protected.iter().for_each(|device| note!("leaving out {device}: it is write-protected"));
+        Ok(others)
+    }
+
     fn activate(&self, name: &str, id: u128, devices: &[Device], reused: &[&Reused]) -> Result<()> {
         if let Some(array) = Running::with_id(&self.mapper, id)? {
             bail!("these members belong to the running array {}", array.name);
         }
         self.mapper.check_free(name)?;
+        let devices = &self.without_protected(name, id, devices)?;
         let (host, setup) = (host(devices)?, self.setup(Some(id)));
         let (summary, survey) = (host.inspect(&setup)?, host.survey(&setup)?);
         let mut members = Vec::new();

@@ -2,18 +2,20 @@
 
 use super::claim::Claim;
 use super::overlap;
+use super::stopped::Scout;
 use crate::cli::{CodeOptions, Create};
 use crate::codes::read_code_file;
 use crate::offline::FileHost;
-use crate::running::{self, Running};
-use crate::system::block::Device;
+use crate::running;
+use crate::system::block::{Device, Number};
 use crate::system::mapper::{await_udev, check_name, node, Mapper};
 use crate::terminal::{count, note, say, size};
 use anyhow::{ensure, Result};
 use ecraid_engine::assemble::plan_creation;
 use ecraid_engine::code::{Code, Family};
 use ecraid_engine::control::{Keyword, TableLine};
-use ecraid_engine::host::PAGE_SECTORS;
+use ecraid_engine::format::Shape;
+use ecraid_engine::host::{PAGE_BYTES, PAGE_SECTORS};
 use ecraid_engine::wire::Writer;
 use rustix::rand::{getrandom, GetRandomFlags};
 
@@ -31,6 +33,12 @@ pub fn create(options: &Create) -> Result<()> {
     let host = FileHost::read_only(&options.devices)?;
     let shape = plan_creation(&host, host.all_disks(), &setup)?;
     table.sectors = shape.layouts.capacity_pages() * PAGE_SECTORS;
+    note_namesakes(name, &devices);
+    if options.dry_run {
+        describe("Would create", name, &shape, &mapper, &devices);
+        claim.obstacles().for_each(|obstacle| note!("{obstacle}, which --force would overwrite"));
+        return Ok(());
+    }
     mapper.load_target()?;
     claim.authorise(options.force)?;
 
@@ -41,21 +49,39 @@ pub fn create(options: &Create) -> Result<()> {
     mapper.create(name, &running::uuid(id), &table, || claim.wipe())?;
     drop(exclusion);
     await_udev();
-    let report = Running::open(&mapper, name)?.report()?;
-    let shared = overlap::shared_disks(&mapper, &devices);
-    let (disks, tolerance) = (report.disks, count(report.tolerance, "disk"));
+    describe("Created", name, &shape, &mapper, &devices);
+    Ok(())
+}
+
+fn describe(verb: &str, name: &str, shape: &Shape, mapper: &Mapper, devices: &[Device]) {
+    let code = &shape.layouts.current.code;
+    let (disks, tolerance) = (code.columns(), code.tolerance());
+    let shared = overlap::shared_disks(mapper, devices);
     let members = match shared.is_empty() {
-        true => format!("{disks} disks, survives the loss of any {tolerance}"),
-        false => format!("{disks} members, of which {} may fail", report.tolerance),
+        true => format!("{disks} disks, survives the loss of any {}", count(tolerance, "disk")),
+        false => format!("{disks} members, of which {tolerance} may fail"),
     };
-    let (node, size) = (node(name), size(report.size_bytes));
-    say!("Created {}: {size}, {} on {members}.", node.display(), report.code);
+    let size = size(shape.layouts.capacity_pages() * PAGE_BYTES as u64);
+    say!("{verb} {}: {size}, {} on {members}.", node(name).display(), code.name());
     for shared in shared {
-        let outcome = if shared.members.len() > report.tolerance { " and all data" } else { "" };
+        let outcome = if shared.members.len() > tolerance { " and all data" } else { "" };
         note!("warning: {shared}{outcome}");
     }
-    note_unused_space(&devices);
-    Ok(())
+    note_unused_space(devices);
+}
+
+/// Warns of a stopped array that has this name, unless it is the one being overwritten.
+fn note_namesakes(name: &str, devices: &[Device]) {
+    let is_taken =
+        |path: &String| devices.iter().any(|it| Number::at(path.as_ref()) == Some(it.number));
+    let mut scout = Scout::default();
+    let stopped = scout.look().inspect_err(|error| note!("{error:#}")).unwrap_or_default();
+    for other in stopped.iter().filter(|it| it.name == name && !it.devices.iter().any(is_taken)) {
+        let other = other.whereabouts();
+        note!(
+            "warning: the stopped array {other} has the same name, so assemble will need devices"
+        );
+    }
 }
 
 /// The code's word and the options of the table line.
@@ -65,7 +91,11 @@ fn table_options(options: &Create, id: u128) -> Result<(&'static str, Vec<String
     words.extend(options.element_size.map(|bytes| format!("element_size {bytes}")));
     words.extend(options.order.map(|order| format!("order {}", order.word())));
     words.extend(options.consistency.map(|mode| format!("consistency {}", mode.word())));
-    Ok((family.unwrap_or(Family::DEFAULT.name()), words))
+    let fitting = match options.code.parity {
+        None | Some(2) => Family::DEFAULT,
+        Some(_) => Family::Crs,
+    };
+    Ok((family.unwrap_or(fitting.name()), words))
 }
 
 /// The word for the code, if one is asked for, and the options that describe it.

@@ -57,6 +57,8 @@ struct Member {
     device: Option<String>,
     state: &'static str,
     role: Option<u8>,
+    /// Whether its metadata was overwritten, so that its data is checked before use.
+    unverified: bool,
 }
 
 #[derive(Serialize)]
@@ -170,7 +172,7 @@ impl Examination {
             vec![
                 role(member.role),
                 member.device.clone().unwrap_or("-".into()),
-                member.state.into(),
+                member.state.to_owned() + if member.unverified { ", unverified" } else { "" },
             ]
         });
         let ignored = self.ignored.iter().map(|Ignored { device, reason }| {
@@ -199,6 +201,7 @@ impl Examination {
             [false, true] => "lost at the front; starting repairs it",
             [false, false] => "lost at both ends",
         };
+        let unverified = "metadata was overwritten, and data may be; parity checks it before use";
         let reshape = |to: &Target| format!("under way, to {} on {} disks", to.code, to.disks);
         let rows = [
             ("Identity", Some(self.id.clone())),
@@ -219,6 +222,10 @@ impl Examination {
             ("Last stop", self.running.is_none().then(|| stop.into())),
             ("Reshape", self.reshape.as_ref().map(reshape)),
             ("Lost data", (self.lost_bytes > 0).then(|| size(self.lost_bytes))),
+            (
+                "Unverified",
+                self.members.iter().any(|member| member.unverified).then(|| unverified.into()),
+            ),
             ("Metadata", Some(format!("generation {}, {copies}", self.generation))),
         ];
         rows.into_iter().filter_map(|(label, text)| Some(vec![label.into(), text?])).collect()
@@ -274,9 +281,11 @@ fn members(survey: &Survey, host: &FileHost) -> Vec<Member> {
             SeatState::Spare => "spare",
         };
         let device = Some(host.path(seated.disk).display().to_string());
-        members.push(Member { device, state, role: seat.role });
+        let unverified = state != "stale" && survey.roster.trust.unverified & bit(number) != 0;
+        members.push(Member { device, state, role: seat.role, unverified });
     }
-    let missing = |role| Member { device: None, state: "missing", role: Some(role as u8) };
+    let missing =
+        |role| Member { device: None, state: "missing", role: Some(role as u8), unverified: false };
     members.extend(ones(absent_roles).map(missing));
     members.sort_by_key(|member| (member.role.is_none(), member.role));
     members

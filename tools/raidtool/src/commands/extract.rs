@@ -6,11 +6,11 @@ use crate::cli::Extract;
 use crate::offline::{self, FileHost, Session};
 use crate::recover::Recovery;
 use crate::system::block::{Device, Number};
-use crate::terminal::{confirm, is_interactive, note, size, Progress};
+use crate::terminal::{confirm, count, is_interactive, note, size, Progress};
 use anyhow::{bail, ensure, Context, Result};
 use ecraid_engine::array::Array;
 use ecraid_engine::assemble::Probe;
-use ecraid_engine::control::{Health, Setup};
+use ecraid_engine::control::{Health, Setup, Status};
 use ecraid_engine::host::{RequestKind, PAGE_BYTES, SECTOR_BYTES};
 use std::fs::{self, File};
 use std::io::{self, IsTerminal, Write};
@@ -55,9 +55,27 @@ pub fn extract(options: &Extract) -> Result<()> {
     for range in &reader.lost {
         note!("lost: offset {}, length {}", range.start, range.end - range.start);
     }
+    // Reading may have added to these.
+    let Status { doubtful_sectors, mismatches, .. } = array.status()?;
+    let bytes = |sectors: u64| sectors * SECTOR_BYTES as u64;
+    for range in doubtful_sectors.iter() {
+        note!(
+            "may be wrong: offset {}, length {}",
+            bytes(range.start),
+            bytes(range.end - range.start)
+        );
+    }
+    if mismatches > 0 {
+        note!("a scrub left {} with mismatches", count(mismatches, "stripe"));
+    }
     let lost_bytes = reader.lost.iter().map(|range| range.end - range.start).sum();
     ensure!(lost_bytes == 0, "{} is beyond repair, and {shown} has zeroes there", size(lost_bytes));
-    let doubt = if is_forced { ", but some of it may be wrong; check it" } else { "" };
+    ensure!(
+        doubtful_sectors.is_empty() || options.force,
+        "{shown} is complete, but those ranges may be wrong"
+    );
+    let is_doubtful = is_forced || mismatches > 0 || !doubtful_sectors.is_empty();
+    let doubt = if is_doubtful { ", but some of it may be wrong; check it" } else { "" };
     note!("extracted all {} to {shown}{doubt}", size(total_bytes));
     Ok(())
 }
@@ -107,7 +125,12 @@ fn open_host(options: &Extract, host: FileHost) -> Result<(Array<FileHost>, bool
     for (disk, why) in host.survey(&setup)?.ignored.iter() {
         note!("leaving out {}: {why}", host.path(*disk).display());
     }
-    if array.status()?.health == Health::Degraded {
+    let status = array.status()?;
+    for member in status.members.iter().filter(|member| member.unverified) {
+        let Some((disk, _)) = member.device else { continue };
+        note!("{} is unverified, so parity checks what is read from it", host.path(disk).display());
+    }
+    if status.health == Health::Degraded {
         note!("members are missing, so their data comes from parity");
     }
     if let Some(reason) = overridden {

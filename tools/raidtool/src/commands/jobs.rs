@@ -1,16 +1,18 @@
 //! Background jobs and settings: `scrub`, `pause`, `resume`, `throttle`, `set` and `wait`.
 
 use crate::advice;
-use crate::cli::Set;
+use crate::cli::{Rate, Set};
 use crate::report::{Report, State};
 use crate::running::Running;
 use crate::system::mapper::Mapper;
-use crate::terminal::{say, size, Progress};
+use crate::terminal::{note, say, size, Progress};
 use anyhow::{bail, ensure, Result};
 use ecraid_engine::control::Keyword;
 use std::time::Duration;
 
 const PROGRESS_INTERVAL: Duration = Duration::from_millis(500);
+/// A bare number below this is more likely meant in KiB.
+const MOST_MD_RATE: u64 = 10 << 20;
 
 /// What a scrub may write.
 #[derive(Clone, Copy)]
@@ -68,11 +70,19 @@ pub fn resume(array: &Running) -> Result<()> {
     Ok(())
 }
 
-pub fn throttle(array: &Running, rate: &str) -> Result<()> {
-    array.send(&format!("throttle {rate}"))?;
-    match rate.parse() {
-        Ok(bytes) => say!("Jobs on {} are limited to {}/s.", array.name, size(bytes)),
-        Err(_) => say!("Jobs on {} use what the foreground leaves.", array.name),
+pub fn throttle(array: &Running, rate: Rate) -> Result<()> {
+    let name = &array.name;
+    let Rate::Fixed { bytes, has_unit } = rate else {
+        array.send("throttle auto")?;
+        say!("Jobs on {name} use what the foreground leaves.");
+        return Ok(());
+    };
+    array.send(&format!("throttle {bytes}"))?;
+    say!("Jobs on {name} are limited to {}/s.", size(bytes));
+    if !has_unit && bytes < MOST_MD_RATE {
+        note!(
+            "warning: that is bytes a second. For KiB, as in md: raidtool throttle {name} {bytes}k"
+        );
     }
     Ok(())
 }
@@ -92,7 +102,7 @@ pub fn set(array: &Running, options: &Set) -> Result<()> {
 }
 
 pub fn wait(mapper: &Mapper, array: &Running) -> Result<()> {
-    let report = follow_jobs(mapper, array)?;
+    let (first, report) = follow_jobs(mapper, array)?;
     take_up_growth(array)?;
     let name = &array.name;
     match &report.last_job {
@@ -102,6 +112,10 @@ pub fn wait(mapper: &Mapper, array: &Running) -> Result<()> {
         }
         Some(last) if !last.succeeded => {
             bail!("the {} of {name} {}", last.kind, advice::failure(last))
+        }
+        // Another job may have followed the one that lost it.
+        Some(_) if report.lost_bytes() > first.lost_bytes() => {
+            bail!("{name} lost data while its jobs ran; see raidtool status {name}")
         }
         Some(last) => match report.last_scrub.as_ref().filter(|_| last.kind == "scrub") {
             Some(scrub) => say!("The scrub of {name} is done: {}.", advice::scrub(scrub)),
@@ -122,8 +136,9 @@ pub fn take_up_growth(array: &Running) -> Result<()> {
     Ok(())
 }
 
-/// Shows progress until no job is left, and returns the state then.
-fn follow_jobs(mapper: &Mapper, array: &Running) -> Result<Report> {
+/// Shows progress until no job is left, and returns the first state and the last.
+fn follow_jobs(mapper: &Mapper, array: &Running) -> Result<(Report, Report)> {
+    let mut first = None;
     let name = &array.name;
     let mut shown: Option<(String, Progress)> = None;
     loop {
@@ -133,7 +148,8 @@ fn follow_jobs(mapper: &Mapper, array: &Running) -> Result<Report> {
             continue;
         };
         ensure!(report.state != State::Failed, "{name} has failed; see raidtool status {name}");
-        let Some(job) = &report.job else { return Ok(report) };
+        let first = first.get_or_insert_with(|| report.clone());
+        let Some(job) = &report.job else { return Ok((first.clone(), report)) };
         if let Some(reason) = &job.blocked {
             bail!("the {} of {name} cannot go on: {reason}", job.kind);
         }

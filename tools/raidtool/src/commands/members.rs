@@ -1,6 +1,7 @@
 //! `fail`, `remove`, `add` and `replace`.
 
 use super::claim::Claim;
+use super::overlap;
 use crate::advice;
 use crate::offline;
 use crate::report::{Member, Report, State};
@@ -11,7 +12,7 @@ use anyhow::{anyhow, ensure, Result};
 use ecraid_engine::assemble::{Found, Probe};
 use ecraid_engine::bits::bit;
 use ecraid_engine::format::SeatState;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 pub fn fail(array: &Running, path: &Path, yes: bool) -> Result<()> {
     let report = array.report()?;
@@ -32,9 +33,15 @@ pub fn remove(array: &Running, path: &Path) -> Result<()> {
     Ok(())
 }
 
-pub fn add(array: &Running, path: &Path, force: bool) -> Result<()> {
-    let device = Device::at(path)?;
-    let force = take(array, &array.report()?, &device, None, force)?;
+pub fn add(array: &Running, paths: &[PathBuf], force: bool) -> Result<()> {
+    let (mut devices, report) = (Device::distinct(paths)?, array.report()?);
+    let force = take(array, &report, &devices, None, force)?;
+    // A new disk must not get the role of a member that would only have to catch up.
+    devices.sort_by_cached_key(|device| overlap::header(device).is_none());
+    devices.iter().try_for_each(|device| add_one(array, device, force))
+}
+
+fn add_one(array: &Running, device: &Device, force: &str) -> Result<()> {
     array.send(&format!("add {}{force}", device.number))?;
     let name = &array.name;
     match array.report()?.member(device.number).map(|member| member.state.as_str()) {
@@ -55,7 +62,7 @@ pub fn replace(array: &Running, old: &Path, new: &Path, force: bool) -> Result<(
     ensure!(member.role.is_some(), "{old} holds no data; use: raidtool remove {name} {old}");
     let is_filling = |other: &Member| other.role == member.role && other.state == "rebuilding";
     ensure!(!report.members.iter().any(is_filling), "{old} is already being replaced or rebuilt");
-    let force = take(array, &report, &new, Some(old.number), force)?;
+    let force = take(array, &report, std::slice::from_ref(&new), Some(old.number), force)?;
     array.send(&format!("replace {} {}{force}", old.number, new.number))?;
     say!("Copying {old} to {new}. Follow it with: raidtool wait {name}");
     Ok(())
@@ -71,26 +78,36 @@ pub fn find_member(report: &Report, path: &Path) -> Result<(Device, Member)> {
     Ok((device?, member.clone()))
 }
 
-/// Clears a disk for the array, and returns the word that the message then needs.
+/// Clears disks for the array, and returns the word that the messages then need.
 fn take(
     array: &Running,
     report: &Report,
-    device: &Device,
+    devices: &[Device],
     leaving: Option<Number>,
     force: bool,
 ) -> Result<&'static str> {
-    if !force {
-        guard_other_half(report, device)?;
+    let mut new = Vec::new();
+    for device in devices {
+        match report.member(device.number) {
+            None => new.push(device.clone()),
+            // The engine would refuse it only after it had taken the others.
+            Some(member) => ensure!(
+                member.is_out() || member.state == "spare",
+                "{device} is already a member of {}",
+                array.name
+            ),
+        }
+        if !force {
+            guard_other_half(report, device)?;
+        }
     }
-    if report.member(device.number).is_none() {
-        let claim = Claim::for_array(std::slice::from_ref(device), array, report)?;
-        // The engine checks these too, but only after the disk has been wiped.
-        check_fit(report, device)?;
-        claim.authorise(force)?;
-        claim.test_apart_from(array, report)?;
-        claim.warn_of_shared_disks(array, report, leaving.as_slice());
-        claim.wipe()?;
-    }
+    let claim = Claim::for_array(&new, array, report)?;
+    // The engine checks these too, but only after the disks have been wiped.
+    new.iter().try_for_each(|device| check_fit(report, device))?;
+    claim.authorise(force)?;
+    claim.test_apart_from(array, report)?;
+    claim.warn_of_shared_disks(array, report, leaving.as_slice());
+    claim.wipe()?;
     Ok(if force { " force" } else { "" })
 }
 

@@ -3,10 +3,12 @@
 mod assemble;
 mod claim;
 mod create;
+mod erase;
 mod examine;
 mod extract;
 mod foreign;
 mod jobs;
+mod list;
 mod manual;
 mod members;
 mod monitor;
@@ -18,6 +20,7 @@ mod restore;
 mod search;
 mod shrink;
 mod status;
+mod stopped;
 
 use crate::cli::{Command, Member, Named, Selection};
 use crate::running::Running;
@@ -33,6 +36,8 @@ pub fn run(command: Command) -> Result<()> {
         Command::Assemble(options) => assemble::assemble(&options),
         Command::Stop(arrays) => on_selected(&arrays, stop),
         Command::Status { name, json, check } => status::status(name.as_deref(), json, check),
+        Command::List { json } => list::list(json),
+        Command::Erase { devices, force } => erase::erase(&devices, force),
         Command::Examine { devices, json } => examine::examine(&devices, json),
         Command::Fail { member: Member { name, device }, yes } => {
             on(&name, |_, array| members::fail(array, &device, yes))
@@ -40,8 +45,8 @@ pub fn run(command: Command) -> Result<()> {
         Command::Remove(Member { name, device }) => {
             on(&name, |_, array| members::remove(array, &device))
         }
-        Command::Add { member: Member { name, device }, force } => {
-            on(&name, |_, array| members::add(array, &device, force))
+        Command::Add { name, devices, force } => {
+            on(&name, |_, array| members::add(array, &devices, force))
         }
         Command::Replace { name, old, new, force } => {
             on(&name, |_, array| members::replace(array, &old, &new, force))
@@ -68,12 +73,13 @@ pub fn run(command: Command) -> Result<()> {
         Command::Pause(Named { name }) => on(&name, |_, array| jobs::pause(array)),
         Command::Resume(Named { name }) => on(&name, |_, array| jobs::resume(array)),
         Command::Wait(Named { name }) => on(&name, jobs::wait),
-        Command::Throttle { name, rate } => on(&name, |_, array| jobs::throttle(array, &rate)),
+        Command::Throttle { name, rate } => on(&name, |_, array| jobs::throttle(array, rate)),
         Command::Set(options) => on(&options.name, |_, array| jobs::set(array, &options)),
         Command::Monitor(options) => monitor::monitor(&options),
         Command::Extract(options) => extract::extract(&options),
         Command::Code(command) => crate::codes::run(command),
         Command::Quiesce => on_selected(&Selection { name: None, all: true }, quiesce::quiesce),
+        Command::Scout => stopped::scout(),
         Command::Manpages { directory } => manual::manpages(&directory),
         Command::Completions { shell } => manual::completions(shell),
     }

@@ -29,6 +29,8 @@ pub fn rejoin(array: &Running, device: &Device, others: &Findings) -> Result<()>
         say!("{name} runs without {device}, which is a copy of its member {held} or a path to it.");
     } else if report.read_only || !lacks_one {
         say!("{name} runs without {device}.");
+    } else if device.number.is_read_only() {
+        say!("{name} runs without {device}, which is write-protected.");
     } else if let Some(rival) = rival(&report, device, &found.header, others) {
         bail!("{device} and {rival} are copies of one member; give the right one to raidtool add");
     } else {
@@ -36,7 +38,7 @@ pub fn rejoin(array: &Running, device: &Device, others: &Findings) -> Result<()>
             !members::ran_apart(&found, &report),
             "{device} was written apart from {name}; to overwrite it: raidtool add {name} {device} --force"
         );
-        members::add(array, &device.path, false)?;
+        members::add(array, std::slice::from_ref(&device.path), false)?;
     }
     Ok(())
 }

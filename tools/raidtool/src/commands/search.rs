@@ -8,7 +8,7 @@ use crate::system::mapper::{check_name, Mapper};
 use crate::terminal::{note, size};
 use anyhow::{bail, Context, Result};
 use ecraid_engine::assemble::{Found, Probe};
-use ecraid_engine::format::{Header, FORMAT_VERSION};
+use ecraid_engine::format::{Header, Shape, FORMAT_VERSION};
 use ecraid_engine::host::{Host, PAGE_BYTES, PAGE_SECTORS};
 use std::cmp::Reverse;
 use std::path::{Path, PathBuf};
@@ -18,6 +18,8 @@ pub struct Group {
     pub id: u128,
     pub name: String,
     pub devices: Vec<Device>,
+    /// As its first device has it.
+    pub shape: Option<Shape>,
 }
 
 /// A member that has since become something else.
@@ -91,7 +93,12 @@ impl Findings {
         self.headers.push((device.clone(), found.header));
         match self.groups.iter_mut().find(|group| group.id == id) {
             Some(group) => group.devices.push(device),
-            None => self.groups.push(Group { id, name, devices: vec![device] }),
+            None => self.groups.push(Group {
+                id,
+                name,
+                devices: vec![device],
+                shape: found.shape().ok(),
+            }),
         }
     }
 

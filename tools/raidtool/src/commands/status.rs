@@ -1,12 +1,13 @@
 //! `status` and `locate`.
 
-use super::overlap::shared_disks;
+use super::overlap::{shared_disks, SharedDisk};
+use super::stopped::{Scout, Stopped};
 use crate::advice;
 use crate::report::{Member, Range, Report};
 use crate::running::{decode, Running};
 use crate::system::mapper::{node, Mapper};
 use crate::terminal::{count, listed, note, print, print_json, size, table};
-use anyhow::{ensure, Result};
+use anyhow::{anyhow, ensure, Result};
 use serde::Deserialize;
 use serde_json::{json, Value};
 
@@ -14,55 +15,134 @@ const MAX_RANGES_SHOWN: usize = 20;
 
 pub fn status(name: Option<&str>, json: bool, check: bool) -> Result<()> {
     let mapper = Mapper::open()?;
-    let (reports, expected) = match name {
-        Some(name) => (vec![Running::open(&mapper, name)?.report_with_json()?], 1),
-        None => {
-            let arrays = Running::all(&mapper)?;
-            let report =
-                |array: &Running| array.report_with_json().inspect_err(|why| note!("{why:#}")).ok();
-            (arrays.iter().filter_map(report).collect(), arrays.len())
-        }
-    };
+    let Some(name) = name else { return status_of_all(&mapper, json, check) };
+    let array = Running::open(&mapper, name).map_err(|error| with_cause(error, &mapper, name))?;
+    let view = View::of(&array)?;
+    if json { print_json(&view.json()) } else { print(view.describe()) }?;
+    ensure!(!check || view.report.is_sound(), "{} needs attention", array.name);
+    Ok(())
+}
+
+/// Adds to the complaint that `name` does not run what is known of it.
+fn with_cause(error: anyhow::Error, mapper: &Mapper, name: &str) -> anyhow::Error {
+    if !matches!(mapper.find(name), Ok(None)) {
+        return error;
+    }
+    let mut scout = Scout::default();
+    let named = scout.look().unwrap_or_default().iter().filter(|array| array.name == name);
+    match named.map(describe_stopped).collect::<Vec<_>>() {
+        none if none.is_empty() => error,
+        texts => anyhow!("no array {name} is running\n{}", texts.join("\n")),
+    }
+}
+
+fn status_of_all(mapper: &Mapper, json: bool, check: bool) -> Result<()> {
+    let arrays = Running::all(mapper)?;
+    let view = |array| View::of(array).inspect_err(|why| note!("{why:#}")).ok();
+    let views: Vec<_> = arrays.iter().filter_map(view).collect();
+    // These come first, as a disk may keep the search for the others waiting.
+    if !json && !views.is_empty() {
+        print(views.iter().map(View::describe).collect::<Vec<_>>().join("\n\n"))?;
+    }
+    let mut scout = Scout::new(check || json);
+    let stopped = scout.look().inspect_err(|why| note!("{why:#}")).ok();
+    let stuck = || stopped.unwrap_or_default().iter().filter(|array| array.needs.is_some());
     if json {
-        let all: Vec<_> = reports
-            .iter()
-            .map(|(report, fields)| advised(&mapper, report, fields.clone()))
-            .collect();
-        if name.is_some() { print_json(&all[0]) } else { print_json(&all) }?;
-    } else if expected == 0 {
-        print("No array is running. raidtool assemble --scan starts those that exist.")?;
+        let all = views.iter().map(View::json).chain(stuck().map(stopped_json));
+        print_json(&all.collect::<Vec<_>>())?;
     } else {
-        let texts = reports.iter().map(|(report, _)| describe(&mapper, report));
-        print(texts.collect::<Vec<_>>().join("\n\n"))?;
+        if arrays.is_empty() {
+            print("No array is running. raidtool assemble --scan starts those that exist.")?;
+        }
+        for array in stopped.unwrap_or_default() {
+            print(format_args!("\n{}", describe_stopped(array)))?;
+        }
     }
     if check {
-        let unsound = reports.iter().filter(|(report, _)| !report.is_sound()).count();
-        let troubled = unsound + expected - reports.len();
-        ensure!(expected > 0, "no array is running");
+        let sound = views.iter().filter(|view| view.report.is_sound()).count();
+        let troubled = arrays.len() - sound + stuck().count();
         ensure!(troubled == 0, "{} in need of attention", count(troubled, "array"));
+        ensure!(!arrays.is_empty(), "no array is running");
+        ensure!(stopped.is_some(), "some array may have failed to start");
     }
     Ok(())
 }
 
-fn advised(mapper: &Mapper, report: &Report, mut fields: Value) -> Value {
-    fields["shared_disks"] = json!(shared_disks(mapper, &report.devices_in_use()));
-    fields["next_steps"] = json!(advice::next_steps(report));
+fn describe_stopped(array: &Stopped) -> String {
+    format!("{}: {}\n  {}", array.name, array.verdict(), array.next_steps().join("\n  "))
+}
+
+fn stopped_json(array: &Stopped) -> Value {
+    let mut fields = json!(array);
+    fields["state"] = json!("stopped");
+    fields["next_steps"] = json!(array.next_steps());
+    // Scripts loop over these for every array.
+    fields["members"] = json!([]);
+    fields["lost"] = json!([]);
     fields
 }
 
-fn describe(mapper: &Mapper, report: &Report) -> String {
-    let headline = format!("{}: {}", report.name, advice::verdict(report));
-    let members: Vec<_> = report.members.iter().map(member_row).collect();
-    let mut parts = vec![headline, table(&facts(report)), table(&members)];
-    let shared = shared_disks(mapper, &report.devices_in_use());
-    parts.extend(shared.iter().map(|shared| format!("Warning: {shared}.")));
-    parts.extend(ranges("Lost", &report.lost));
-    parts.extend(ranges("In doubt", &report.in_doubt));
-    let steps = advice::next_steps(report);
-    if !steps.is_empty() {
-        parts.push(format!("Next:\n  {}", steps.join("\n  ")));
+/// A running array's report, and what only the system around it can tell.
+struct View {
+    report: Report,
+    fields: Value,
+    shared_disks: Vec<SharedDisk>,
+    larger_size_bytes: Option<u64>,
+}
+
+impl View {
+    fn of(array: &Running) -> Result<Self> {
+        let (report, fields) = array.report_with_json()?;
+        let shared_disks = shared_disks(array.mapper, &report.devices_in_use());
+        let larger_size_bytes = larger_size_bytes(array, &report);
+        Ok(Self { report, fields, shared_disks, larger_size_bytes })
     }
-    parts.join("\n\n")
+
+    fn next_steps(&self) -> Vec<String> {
+        let name = &self.report.name;
+        let growth = self.larger_size_bytes.map(|bytes| {
+            format!(
+                "The members have room for {}. Take it up: raidtool reshape {name}",
+                size(bytes)
+            )
+        });
+        advice::next_steps(&self.report).into_iter().chain(growth).collect()
+    }
+
+    fn json(&self) -> Value {
+        let mut fields = self.fields.clone();
+        fields["shared_disks"] = json!(self.shared_disks);
+        fields["larger_size_bytes"] = json!(self.larger_size_bytes);
+        fields["next_steps"] = json!(self.next_steps());
+        fields
+    }
+
+    fn describe(&self) -> String {
+        let report = &self.report;
+        let headline = format!("{}: {}", report.name, advice::verdict(report));
+        let members: Vec<_> = report.members.iter().map(member_row).collect();
+        let mut parts = vec![headline, table(&facts(report)), table(&members)];
+        parts.extend(self.shared_disks.iter().map(|shared| format!("Warning: {shared}.")));
+        parts.extend(ranges("Lost", &report.lost));
+        parts.extend(ranges("In doubt", &report.in_doubt));
+        let steps = self.next_steps();
+        if !steps.is_empty() {
+            parts.push(format!("Next:\n  {}", steps.join("\n  ")));
+        }
+        parts.join("\n\n")
+    }
+}
+
+/// What a bare `reshape` would grow the array to, if every member has more room than its slack.
+fn larger_size_bytes(array: &Running, report: &Report) -> Option<u64> {
+    let holders = report.devices().filter(|(member, _)| member.state == "active");
+    let least_bytes = holders.map(|(_, device)| device.number.bytes()).min()?;
+    let may_grow = report.is_sound() && report.job.is_none() && !report.read_only;
+    if !may_grow || least_bytes < report.member_bytes + report.member_bytes / 50 {
+        return None;
+    }
+    let bytes = array.ask("reshape dry_run").ok()?["new_size_bytes"].as_u64()?;
+    (bytes > report.size_bytes).then_some(bytes)
 }
 
 fn facts(report: &Report) -> Vec<Vec<String>> {

@@ -8,6 +8,7 @@ use ecraid_engine::text::Text;
 use rustix::fs::{ioctl_blkpbszget, ioctl_blksszget, OFlags};
 use std::fs::{self, File};
 use std::io::{self, Seek, SeekFrom};
+use std::ops::Range;
 use std::os::unix::fs::{FileExt, FileTypeExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -69,6 +70,18 @@ impl Disk {
         written
             .and_then(|()| self.flush())
             .with_context(|| format!("cannot erase the metadata of {}", self.path.display()))
+    }
+
+    /// Zeroes `pages` durably.
+    pub fn zero(&self, pages: Range<u64>) -> Result<()> {
+        const STEP_PAGES: u64 = 1024;
+        let mut buffer = Vec::new();
+        let written = pages.clone().step_by(STEP_PAGES as usize).try_for_each(|page| {
+            let bytes = STEP_PAGES.min(pages.end - page) as usize * PAGE_BYTES;
+            self.write(page * PAGE_SECTORS, aligned(&mut buffer, bytes))
+        });
+        let flushed = written.and_then(|()| self.flush());
+        flushed.with_context(|| format!("cannot write to {}", self.path.display()))
     }
 
     /// The contents of `page`.

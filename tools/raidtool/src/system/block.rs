@@ -109,6 +109,18 @@ impl Number {
         self.is_set("dm/suspended")
     }
 
+    /// What tells it from an earlier disk that had its number.
+    pub fn sequence(self) -> Option<String> {
+        self.attribute("diskseq").or_else(|| self.attribute("../diskseq"))
+    }
+
+    /// How many writes and discards it has had.
+    pub fn writes(self) -> Option<u64> {
+        let counters = self.attribute("stat")?;
+        let counter = |at: usize| counters.split_whitespace().nth(at)?.parse::<u64>().ok();
+        Some(counter(4)? + counter(11)?)
+    }
+
     /// Whether it refuses writes.
     pub fn is_read_only(self) -> bool {
         self.is_set("ro")

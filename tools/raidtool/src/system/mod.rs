@@ -10,15 +10,27 @@ mod targets;
 
 use anyhow::{Context, Result};
 use std::env;
+use std::ffi::OsString;
+use std::path::PathBuf;
 use std::process::{Command, Output, Stdio};
 
-/// Runs a system program to its end. Those are often missing from the PATH of cron and of users.
+/// Runs a system program to its end.
 fn run(program: &str, configure: impl FnOnce(&mut Command) -> &mut Command) -> Result<Output> {
+    let mut command = Command::new(program);
+    configure(command.env("PATH", path()).env("LC_ALL", "C").stdin(Stdio::null()));
+    command.output().with_context(|| format!("cannot run {program}"))
+}
+
+/// Where a system program is, if it is installed.
+pub fn find_program(name: &str) -> Option<PathBuf> {
+    env::split_paths(&path()).map(|directory| directory.join(name)).find(|path| path.is_file())
+}
+
+/// System programs are often missing from the PATH of cron and of users.
+fn path() -> OsString {
     let mut path = env::var_os("PATH").filter(|path| !path.is_empty()).unwrap_or("/usr/bin".into());
     path.push(":/usr/sbin:/sbin");
-    let mut command = Command::new(program);
-    configure(command.env("PATH", path).env("LC_ALL", "C").stdin(Stdio::null()));
-    command.output().with_context(|| format!("cannot run {program}"))
+    path
 }
 
 /// What a program said on standard error.

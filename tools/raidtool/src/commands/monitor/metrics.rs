@@ -1,7 +1,9 @@
 //! Metrics in the text format of Prometheus.
 
+use crate::commands::stopped::Stopped;
 use crate::report::{Report, State};
 use anyhow::{Context, Result};
+use std::collections::BTreeMap;
 use std::fs;
 use std::path::Path;
 
@@ -95,10 +97,14 @@ const GAUGES: &[Gauge] = &[
 ];
 
 /// Replaces the file at `path` in one step, so that a collector never reads half of it.
-pub fn write<'a>(path: &Path, reports: impl Iterator<Item = &'a Report> + Clone) -> Result<()> {
+pub fn write<'a>(
+    path: &Path,
+    reports: impl Iterator<Item = &'a Report> + Clone,
+    stopped: &[Stopped],
+) -> Result<()> {
     let mut partial = path.as_os_str().to_owned();
     partial.push(".part");
-    fs::write(&partial, render(reports))
+    fs::write(&partial, render(reports.clone()) + &render_stuck(reports, stopped))
         .and_then(|()| fs::rename(&partial, path))
         .with_context(|| format!("cannot write the metrics to {}", path.display()))
 }
@@ -113,6 +119,22 @@ fn render<'a>(reports: impl Iterator<Item = &'a Report> + Clone) -> String {
                 text += &format!("ecraid_{name}{{array=\"{array}\"{labels}}} {value}\n");
             }
         }
+    }
+    text
+}
+
+/// One sample for each name, which a running array and stopped ones may share.
+fn render_stuck<'a>(reports: impl Iterator<Item = &'a Report>, stopped: &[Stopped]) -> String {
+    let mut stuck: BTreeMap<_, _> = reports.map(|report| (escaped(&report.name), 0)).collect();
+    for array in stopped {
+        *stuck.entry(escaped(&array.name)).or_default() |= u8::from(array.needs.is_some());
+    }
+    let mut text = String::from(
+        "# HELP ecraid_cannot_start 1 for a stopped array that cannot start.\n\
+         # TYPE ecraid_cannot_start gauge\n",
+    );
+    for (array, value) in stuck {
+        text += &format!("ecraid_cannot_start{{array=\"{array}\"}} {value}\n");
     }
     text
 }

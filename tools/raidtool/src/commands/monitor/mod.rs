@@ -1,17 +1,19 @@
 //! `monitor`.
 
 mod events;
+mod mail;
 mod metrics;
+mod stuck;
 
 use crate::cli::Monitor;
 use crate::report::Report;
 use crate::running::Running;
 use crate::system::mapper::Mapper;
 use crate::terminal::{note, say, size};
-use anyhow::{bail, ensure, Result};
+use anyhow::{bail, ensure, Context, Result};
 use events::{Event, Severity};
 use std::collections::BTreeMap;
-use std::process::{Command, Stdio};
+use std::process::{Child, Command, Stdio};
 use std::thread::sleep;
 use std::time::{Duration, Instant};
 
@@ -26,19 +28,21 @@ pub fn monitor(options: &Monitor) -> Result<()> {
     // An environment file may set these to nothing.
     let hook = options.hook.as_deref().filter(|hook| !hook.is_empty());
     let metrics_file = options.metrics.as_deref().filter(|file| !file.is_empty());
+    let address = Some(options.mail.as_str()).filter(|address| !matches!(*address, "" | "none"));
+    address.map(mail::check_address).transpose()?;
+    if options.test {
+        return test(hook, address);
+    }
     let mapper = Mapper::open()?;
     let mut known = Known::new();
+    let mut watch = stuck::Watch::new(!options.once);
     loop {
         mapper.forget_events()?;
-        let events = look(&mapper, &mut known)?;
-        let written =
-            metrics_file.map_or(Ok(()), |file| metrics::write(file.as_ref(), known.values()));
-        events.iter().for_each(log);
-        for (hook, event) in hook.into_iter().cycle().zip(&events) {
-            if let Err(error) = run_hook(hook, event, HOOK_TIME_LIMIT) {
-                note!("the hook {hook} failed on {}: {error:#}", event.kind);
-            }
-        }
+        let mut events = look(&mapper, &mut known)?;
+        events.extend(watch.look());
+        let write = |file: &str| metrics::write(file.as_ref(), known.values(), watch.stopped());
+        let written = metrics_file.map_or(Ok(()), write);
+        announce(&events, hook, address);
         if options.once {
             return written;
         }
@@ -47,6 +51,40 @@ pub fn monitor(options: &Monitor) -> Result<()> {
         }
         mapper.await_event(REFRESH_INTERVAL)?;
     }
+}
+
+fn announce(events: &[Event], hook: Option<&str>, address: Option<&str>) {
+    events.iter().for_each(log);
+    let alarms: Vec<_> = events.iter().filter(|event| event.severity != Severity::Notice).collect();
+    if let Some(address) = address.filter(|_| !alarms.is_empty() && mail::is_possible()) {
+        if let Err(error) = mail::send(address, &alarms) {
+            note!("cannot mail {address}: {error:#}");
+        }
+    }
+    for (hook, event) in hook.into_iter().cycle().zip(events) {
+        if let Err(error) = run_hook(hook, event, HOOK_TIME_LIMIT) {
+            note!("the hook {hook} failed on {}: {error:#}", event.kind);
+        }
+    }
+}
+
+/// Sends a test event, and fails unless it has reached someone.
+fn test(hook: Option<&str>, address: Option<&str>) -> Result<()> {
+    let event = Event::new("test", Severity::Warning, "-", "a test of raidtool's alerts");
+    if let Some(hook) = hook {
+        run_hook(hook, &event, HOOK_TIME_LIMIT)
+            .with_context(|| format!("the hook {hook} failed"))?;
+        say!("Ran the hook {hook}.");
+    }
+    match address {
+        Some(_) if hook.is_some() && !mail::is_possible() => say!("This machine sends no mail."),
+        Some(address) => {
+            mail::send(address, &[&event]).with_context(|| format!("cannot mail {address}"))?;
+            say!("Sent a test mail to {address}.");
+        }
+        None => ensure!(hook.is_some(), "alerts go only to the log: there is no mail and no hook"),
+    }
+    Ok(())
 }
 
 /// Brings `known` up to date, and returns what has changed.
@@ -90,12 +128,17 @@ fn log(event: &Event) {
 }
 
 fn run_hook(program: &str, event: &Event, time_limit: Duration) -> Result<()> {
-    let mut child = Command::new(program)
+    let child = Command::new(program)
         .args([event.kind, &event.array])
         .args(&event.device)
         .env("RAIDTOOL_MESSAGE", event.to_string())
         .stdin(Stdio::null())
         .spawn()?;
+    finish_within(child, time_limit)
+}
+
+/// Waits for `child` to succeed, and kills it if that takes too long.
+fn finish_within(mut child: Child, time_limit: Duration) -> Result<()> {
     let deadline = Instant::now() + time_limit;
     while Instant::now() < deadline {
         if let Some(status) = child.try_wait()? {
