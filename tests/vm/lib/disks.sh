@@ -120,6 +120,12 @@ pull() {
   for index; do remap "$index" "0 $(($(bytes_of "${RAW[index]}") / 512)) error"; done
 }
 
+# cut_off INDEX…: as pull, but all at once, so that none can record the loss of another.
+cut_off() {
+  dmsetup suspend --noflush --nolockfs "${@/#/w}"
+  pull "$@"
+}
+
 mend() {
   local index
   for index; do remap "$index" "$(whole_table "$index")"; done

@@ -168,6 +168,7 @@ test_metadata_lost_at_either_end_of_every_member() {
     raidtool assemble r
     status_is state=healthy
     verify
+    finish
   done
   parity_is_right
 }

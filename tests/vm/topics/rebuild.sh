@@ -265,7 +265,6 @@ test_lost_ranges_are_listed_and_heal() {
   raidtool add r "${D[6]}"
   eventually is_idle
   status_is 6=active
-  mend 2
   stop
   assemble 2 3 4 5 6
   says 'Lost.*offset [0-9]+, length [0-9]+' raidtool status r
@@ -281,6 +280,7 @@ test_lost_ranges_are_listed_and_heal() {
   holds "$lost_bytes <= $(queue "$A" optimal_io_size)"
   put "${ranges[@]}"
   status_is 'lost=[]'
+  mend 2
   verify
   fail_disks 3
   verify
