@@ -154,6 +154,7 @@ test_erase_asks_and_leaves_nothing() {
   harmless 'nothing was changed' answering n raidtool erase "${D[@]:0:4}"
   harmless "${D[4]} has no ecraid metadata" raidtool erase "${D[@]:0:5}" --force
   answering y raidtool erase "${D[0]}"
+  sfdisk --quiet --force "${D[1]}" <<<'label: gpt'
   raidtool erase "${D[@]:1:3}" --force
   for index in {0..3}; do
     cmp -n "$M" "${D[index]}" /dev/zero

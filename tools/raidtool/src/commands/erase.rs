@@ -4,6 +4,7 @@
 use super::foreign;
 use super::search::stored_name;
 use crate::offline::{self, Disk};
+use crate::recover;
 use crate::system::block::Device;
 use crate::system::mapper::Mapper;
 use crate::system::signatures;
@@ -57,6 +58,9 @@ impl Target {
             }
             Probe::Newer(_) => "ecraid metadata of a newer format".into(),
             Probe::Damaged => "damaged ecraid metadata".into(),
+            Probe::Blank if recover::has_remains(&device.path)? => {
+                "ecraid metadata without headers".into()
+            }
             Probe::Blank => bail!("{device} has no ecraid metadata"),
             Probe::Unreadable => bail!("{device} is empty or fails reads"),
         };

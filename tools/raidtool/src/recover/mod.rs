@@ -49,6 +49,11 @@ struct Repair {
     header: Patch,
 }
 
+/// Whether `path` holds metadata that a recovery could use.
+pub fn has_remains(path: &Path) -> Result<bool> {
+    Ok(!remains::find(&[path.into()])?.is_empty())
+}
+
 impl Recovery {
     /// Plans it for `paths`, unless none of them needs it. `name` picks among several arrays.
     /// `roles` is empty, or has the user's word for each path.
