@@ -6,6 +6,7 @@
 use super::{Code, Draft, Family, Identity};
 use crate::error::Result;
 use crate::list::{self, List};
+use crate::wire::absurd;
 
 type RowColumn = (usize, usize);
 
@@ -52,7 +53,8 @@ pub(super) fn build(family: Family, p: usize, disks: usize) -> Result<Code> {
         Family::Scode if disks == p => scode_square,
         Family::Scode if disks == p + 1 => scode_wide,
         Family::Scode => evenodd,
-        _ => blaum_roth,
+        Family::BlaumRoth => blaum_roth,
+        Family::Crs | Family::Rbec | Family::Custom => return Err(absurd("family")),
     };
     define(&mut grid, p)?;
     let max_disks = if family.can_be_shortened() { *family.widths(p).end() } else { disks };
