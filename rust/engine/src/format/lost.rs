@@ -31,7 +31,8 @@ pub(crate) enum Mark {
     Doubtful,
     /// The member holds junk there. Parity has the content.
     Hole,
-    /// Parity counts it as zeroes. The member still has the content, should it ever read again.
+    /// Parity counts it as zeroes. The member still has the content, should it ever read again,
+    /// unless it is a hole too.
     Excluded,
 }
 
@@ -134,7 +135,10 @@ impl LostRanges {
             }
             apart
         });
-        (self.0.len() < before || before < MAX_RECORDED || only_informs) && self.insert(merged)
+        // Overwriting is the way out of a full list, and an excluded page is a hole meanwhile.
+        let has_room =
+            before < MAX_RECORDED || mark == Mark::Hole && self.has(Mark::Excluded, range);
+        (self.0.len() < before || has_room || only_informs) && self.insert(merged)
     }
 
     /// False if that needs a range more than the list holds.

@@ -233,3 +233,30 @@ fn a_member_that_missed_a_write_is_not_believed_when_bad_pages_take_all_parity()
     rig.run("resume");
     rig.audit();
 }
+
+#[test]
+fn a_crash_while_a_lost_page_is_overwritten_or_taken_back_never_leaves_zeroes() {
+    for (steps, kind) in (0..400).step_by(7).zip([RequestKind::Write, RequestKind::Read].repeat(99))
+    {
+        let mut rig = Rig::new(steps, DEFAULT_CODE, "consistency bitmap", 4, 8 * MIB);
+        rig.write(0..64);
+        rig.command("pause");
+        rig.write(0..8);
+        let places = rig.places(8);
+        rig.machine.crash();
+        rig.rot(places[1]);
+        rig.spoil(bit(places[0].0), places[0].1..places[0].1 + 1);
+        rig.open(rig.all);
+        rig.run("resume");
+        assert_eq!(rig.lost(), vec![8..16; 1]);
+        rig.end_faults();
+        let data = if kind == RequestKind::Write { vec![1; 8] } else { vec![] };
+        rig.machine.issue(Extent { kind, sector: 8, sectors: 8, durable: false }, data);
+        rig.steps(steps);
+        rig.machine.crash();
+        rig.machine.take_ended();
+        rig.open(rig.all);
+        let found = rig.request(RequestKind::Read, 8..16, &[]).unwrap_or_default();
+        assert!(!found.contains(&0), "zeroes are served after {steps} steps of a {kind:?}");
+    }
+}

@@ -66,10 +66,10 @@ impl<H: Host> Stripes<H> {
         for cell in 0..context.code().cells() {
             let page = page_of(context, cell);
             let has = |mark| self.has_mark(mark, &page);
-            if has(Mark::Hole) {
-                context.holes.insert(cell);
-            } else if has(Mark::Excluded) {
+            if has(Mark::Excluded) {
                 context.excluded.insert(cell);
+            } else if has(Mark::Hole) {
+                context.holes.insert(cell);
             }
         }
     }
@@ -82,6 +82,10 @@ impl<H: Host> Stripes<H> {
             "damage is marked a plane at a time"
         );
         cells.iter().try_for_each(|cell| self.mark(mark, &page_of(context, cell)))
+    }
+
+    pub(super) fn is_cell_marked(&self, context: &StripeContext, mark: Mark, cell: usize) -> bool {
+        self.has_mark(mark, &page_of(context, cell))
     }
 
     pub(super) fn unmark_cell(&self, context: &StripeContext, mark: Mark, cell: usize) -> Outcome {

@@ -173,15 +173,22 @@ impl<H: Host> Stripes<H> {
             .iter()
             .filter(|&cell| context.excluded.has(cell))
             .for_each(|cell| context.wanted.insert(cell));
-        self.write_zeroes(task, context, DiskSet::ALL).await;
-        let unmarked = context
-            .wanted
-            .iter()
-            .try_for_each(|cell| self.unmark_cell(context, Mark::Excluded, cell));
+        let unmarked = self.end_exclusion(task, context).await;
         context.excluded.subtract(&context.wanted);
         context.swap_wanted();
         unmarked?;
         self.wait_committed(task).await
+    }
+
+    async fn end_exclusion(&self, task: Task<'_, H>, context: &mut StripeContext) -> Outcome {
+        // Else a crash would leave zeroes that pass for the page's content come back.
+        self.mark_cells(context, Mark::Hole, &context.wanted)?;
+        self.wait_committed(task).await?;
+        self.write_zeroes(task, context, DiskSet::ALL).await;
+        context.wanted.iter().try_for_each(|cell| {
+            self.unmark_cell(context, Mark::Excluded, cell)?;
+            self.unmark_cell(context, Mark::Hole, cell)
+        })
     }
 
     /// Takes back each excluded page of the stripe that can be read again.
@@ -220,7 +227,9 @@ impl<H: Host> Stripes<H> {
         let disk =
             context.access.reader(role).filter(|_| !context.access.unverified_roles.has(role));
         let Some(disk) = disk else { return Ok(()) };
-        if !task.read(disk, at, task.scratch()).await {
+        if self.is_cell_marked(context, Mark::Hole, cell)
+            || !task.read(disk, at, task.scratch()).await
+        {
             return Ok(());
         }
         context.wanted.clear();
