@@ -1,4 +1,5 @@
 # shellcheck shell=bash
+# SPDX-License-Identifier: GPL-2.0
 # What a test may use. Starting a process is slow under emulation, so these prefer bash's builtins.
 export LC_ALL=C
 K=1024 M=$((1024 * 1024))

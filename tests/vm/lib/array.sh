@@ -1,4 +1,5 @@
 # shellcheck shell=bash
+# SPDX-License-Identifier: GPL-2.0
 # The array under test: R is its name and A its device.
 
 use_array() { export R=$1 A=/dev/mapper/$1; }

@@ -1,4 +1,5 @@
 # shellcheck shell=bash
+# SPDX-License-Identifier: GPL-2.0
 # Assertions. In a test, any command that fails ends it.
 
 PATIENCE_SECONDS=300

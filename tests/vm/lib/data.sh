@@ -1,4 +1,5 @@
 # shellcheck shell=bash
+# SPDX-License-Identifier: GPL-2.0
 # Data on the array. MODEL is a file that holds what the start of the array should.
 
 NOISE=/tmp/noise

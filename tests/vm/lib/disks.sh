@@ -1,4 +1,5 @@
 # shellcheck shell=bash
+# SPDX-License-Identifier: GPL-2.0
 # The disks, their counters, and faults. Tests name a disk by its index in D.
 
 D=()

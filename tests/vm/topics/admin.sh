@@ -1,4 +1,5 @@
 # shellcheck shell=bash
+# SPDX-License-Identifier: GPL-2.0
 # Questions on a terminal, and the commands that work on all arrays.
 
 test_destructive_steps_ask_on_a_terminal() {

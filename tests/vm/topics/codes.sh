@@ -1,4 +1,5 @@
 # shellcheck shell=bash
+# SPDX-License-Identifier: GPL-2.0
 # Every code, whole and at its full tolerance.
 
 # check_code DISKS TOLERANCE OPTION…

@@ -1,4 +1,5 @@
 # shellcheck shell=bash
+# SPDX-License-Identifier: GPL-2.0
 # vm: --disks 9 --disk-size 24M
 # What rebuilds and reshapes of full arrays cost, by the members' own counters.
 

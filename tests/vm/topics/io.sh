@@ -1,4 +1,5 @@
 # shellcheck shell=bash
+# SPDX-License-Identifier: GPL-2.0
 # Reading and writing, whole and degraded.
 
 test_first_array() {

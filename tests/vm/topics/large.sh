@@ -1,4 +1,5 @@
 # shellcheck shell=bash
+# SPDX-License-Identifier: GPL-2.0
 # vm: --disks 8 --disk-size 8T --memory 448M
 # Huge members, and little memory.
 

@@ -1,4 +1,5 @@
 # shellcheck shell=bash
+# SPDX-License-Identifier: GPL-2.0
 # Tables, the module, and input that must be refused.
 
 test_dmsetup_alone() {

@@ -1,4 +1,5 @@
 # shellcheck shell=bash
+# SPDX-License-Identifier: GPL-2.0
 # Members that come and go, and scrubbing.
 
 test_a_stale_member_is_never_served() {

@@ -1,4 +1,5 @@
 # shellcheck shell=bash
+# SPDX-License-Identifier: GPL-2.0
 # vm: --disks 27 --disk-size 8M
 # QEMU is killed while five arrays are written. The next boot has one test for each.
 

@@ -1,4 +1,5 @@
 # shellcheck shell=bash
+# SPDX-License-Identifier: GPL-2.0
 # Rebuilding, replacing and bad sectors.
 
 # Leaves disk 0 failed and disk 6 partly rebuilt.

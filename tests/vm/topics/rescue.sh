@@ -1,4 +1,5 @@
 # shellcheck shell=bash
+# SPDX-License-Identifier: GPL-2.0
 # Getting data back without the module, and opening members that earlier versions wrote.
 
 # extracts PATH…: gives the model, and writes to no disk.

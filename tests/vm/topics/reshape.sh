@@ -1,4 +1,5 @@
 # shellcheck shell=bash
+# SPDX-License-Identifier: GPL-2.0
 # Changes of shape. What they cost is in costs.sh.
 
 # Data at both ends, and in between on a stripe's boundary or off it.

@@ -1,3 +1,4 @@
+// SPDX-License-Identifier: GPL-2.0
 //! The declarations of `linux/dm-ioctl.h` that the `devicemapper` crate uses.
 //!
 //! They are a stable kernel interface, so they need not be generated at each build.

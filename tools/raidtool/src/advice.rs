@@ -1,3 +1,4 @@
+// SPDX-License-Identifier: GPL-2.0
 //! What a report means, in words.
 
 use crate::report::{Job, LastJob, Member, Report, Scrub, State};

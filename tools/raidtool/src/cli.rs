@@ -1,3 +1,4 @@
+// SPDX-License-Identifier: GPL-2.0
 //! The command line. The man pages and the completions are made from it.
 
 use crate::codes::CodeCommand;

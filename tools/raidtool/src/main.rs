@@ -1,3 +1,4 @@
+// SPDX-License-Identifier: GPL-2.0
 //! The admin tool of ecraid.
 
 use clap::Parser;

@@ -1,3 +1,4 @@
+// SPDX-License-Identifier: GPL-2.0
 //! What a running array says of itself.
 
 use crate::system::block::{Device, Number};

@@ -1,3 +1,4 @@
+// SPDX-License-Identifier: GPL-2.0
 //! An array that the kernel runs.
 
 use crate::report::{name_devices, Report};

@@ -1,3 +1,4 @@
+// SPDX-License-Identifier: GPL-2.0
 //! Talking to the user.
 
 use anyhow::{bail, Context, Result};

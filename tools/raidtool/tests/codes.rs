@@ -1,3 +1,4 @@
+// SPDX-License-Identifier: GPL-2.0
 //! `raidtool code`, run as a user runs it.
 
 use serde_json::{json, Value};

@@ -1,3 +1,4 @@
+// SPDX-License-Identifier: GPL-2.0
 //! Draws a stripe once for each set of chains that run side by side.
 
 use ecraid_engine::code::{Cell, Code};

@@ -1,3 +1,4 @@
+// SPDX-License-Identifier: GPL-2.0
 //! What a code costs, as the planner would run it.
 
 use anyhow::{anyhow, Result};

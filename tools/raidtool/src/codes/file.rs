@@ -1,3 +1,4 @@
+// SPDX-License-Identifier: GPL-2.0
 //! Code files: a grid and its equations, as JSON.
 
 use super::Figures;

@@ -1,3 +1,4 @@
+// SPDX-License-Identifier: GPL-2.0
 //! `raidtool code`: compares, draws and checks codes. It needs neither root nor the module.
 
 mod drawing;

@@ -1,3 +1,4 @@
+// SPDX-License-Identifier: GPL-2.0
 //! Taking disks for an array: what stands in the way, and clearing it.
 
 use super::search::stored_name;

@@ -1,3 +1,4 @@
+// SPDX-License-Identifier: GPL-2.0
 //! `examine`.
 
 use super::search::{first_member, search, stored_name, without_spoilt};

@@ -1,3 +1,4 @@
+// SPDX-License-Identifier: GPL-2.0
 //! Background jobs and settings: `scrub`, `pause`, `resume`, `throttle`, `set` and `wait`.
 
 use crate::advice;

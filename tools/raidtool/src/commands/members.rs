@@ -1,3 +1,4 @@
+// SPDX-License-Identifier: GPL-2.0
 //! `fail`, `remove`, `add` and `replace`.
 
 use super::claim::Claim;

@@ -1,3 +1,4 @@
+// SPDX-License-Identifier: GPL-2.0
 //! Finding the members of stopped arrays.
 
 use super::foreign::{self, Foreign};

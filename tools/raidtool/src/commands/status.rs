@@ -1,3 +1,4 @@
+// SPDX-License-Identifier: GPL-2.0
 //! `status` and `locate`.
 
 use super::overlap::{shared_disks, SharedDisk};

@@ -1,3 +1,4 @@
+// SPDX-License-Identifier: GPL-2.0
 //! A device or an image file.
 
 use crate::system::block::Number;

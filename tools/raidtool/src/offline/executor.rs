@@ -1,3 +1,4 @@
+// SPDX-License-Identifier: GPL-2.0
 //! Polls the engine's tasks on the calling thread.
 
 use super::host::{FileHost, Request};

@@ -1,3 +1,4 @@
+// SPDX-License-Identifier: GPL-2.0
 //! The engine's host: synchronous I/O, and a clock that jumps to the next timer.
 
 use super::disk::{aligned, Disk};

@@ -1,3 +1,4 @@
+// SPDX-License-Identifier: GPL-2.0
 //! The engine in user space, on devices or image files.
 
 mod disk;

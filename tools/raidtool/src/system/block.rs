@@ -1,3 +1,4 @@
+// SPDX-License-Identifier: GPL-2.0
 //! Block devices, as sysfs describes them.
 
 use super::mapper::{Mapper, PROBE_TIME, UUID_PREFIX};

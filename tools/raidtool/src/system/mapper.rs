@@ -1,3 +1,4 @@
+// SPDX-License-Identifier: GPL-2.0
 //! Device-mapper, with or without udev.
 
 use super::block::Number;

@@ -1,3 +1,4 @@
+// SPDX-License-Identifier: GPL-2.0
 //! The running system: block devices, what they hold, and device-mapper.
 
 pub mod block;

@@ -1,3 +1,4 @@
+// SPDX-License-Identifier: GPL-2.0
 //! How much of a device its contents take up.
 
 use super::signatures;

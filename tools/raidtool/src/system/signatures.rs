@@ -1,3 +1,4 @@
+// SPDX-License-Identifier: GPL-2.0
 //! Filesystems, partition tables and other RAID on a disk, as util-linux sees them.
 
 use super::{complaint, partitions, run};

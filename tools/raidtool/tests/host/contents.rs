@@ -1,3 +1,4 @@
+// SPDX-License-Identifier: GPL-2.0
 //! Recognising what a disk holds, and how far that reaches.
 
 use raidtool::system::{reach, signatures};

@@ -1,3 +1,4 @@
+// SPDX-License-Identifier: GPL-2.0
 //! Arrays on image files, made by the engine itself.
 
 use ecraid_base::xxh64;

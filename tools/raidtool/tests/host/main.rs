@@ -1,3 +1,4 @@
+// SPDX-License-Identifier: GPL-2.0
 //! All of raidtool that needs no kernel module.
 
 mod contents;

@@ -1,3 +1,4 @@
+// SPDX-License-Identifier: GPL-2.0
 //! `extract` and `examine` on image files.
 
 use crate::contents::format_ext4;

@@ -1,3 +1,4 @@
+// SPDX-License-Identifier: GPL-2.0
 //! The changes between two reports of an array.
 
 use crate::advice;

@@ -1,3 +1,4 @@
+// SPDX-License-Identifier: GPL-2.0
 //! Metrics in the text format of Prometheus.
 
 use crate::commands::stopped::Stopped;
