@@ -135,8 +135,9 @@ test_unwritten_space_costs_nothing() {
   finish
   count
   figure "an empty array grows for $(((READ_BYTES + WRITTEN_BYTES) / K)) KiB"
-  # The new disk is searched for signatures, and its two metadata areas of 1 MiB are cleared.
-  holds "$READ_BYTES < M && $WRITTEN_BYTES < 3 * M"
+  # The new disk is searched for signatures, and its two metadata areas of 1 MiB are cleared. Each of
+  # four commits reads a page at both ends of 7 members, to see whether they were overwritten.
+  holds "$READ_BYTES < M + 4 * 7 * 8 * K && $WRITTEN_BYTES < 3 * M"
 }
 
 test_adding_a_parity_writes_only_that() {
