@@ -90,7 +90,7 @@ impl Recovery {
         let members = self.paths().chain(self.unharmed.iter().map(PathBuf::as_path));
         let members: Vec<_> = members.map(|path| path.display().to_string()).collect();
         format!(
-            "the headers on {} were overwritten, and can be restored: raidtool assemble {} {} --force",
+            "the headers on {} are damaged, and can be restored: raidtool assemble {} {} --force",
             listed(self.paths().map(Path::display)),
             self.name,
             members.join(" ")
