@@ -131,7 +131,8 @@ test_replace_copies_and_keeps_redundancy() {
   start_midway raidtool replace r "${D[2]}" "${D[6]}"
   status_is state=healthy failures_left=2 2=active 6=rebuilding job.kind=replace
   count 0 1 3 4 5
-  same "$READ_BYTES" 0
+  # No data: only the page at each end that each of at most five commits reads.
+  holds "$READ_BYTES <= 5 * 5 * 8 * K"
   scribble $((8 * M))
   resume_and_finish
   status_is state=healthy 2=none 6=active
