@@ -39,6 +39,8 @@ pub struct Found {
     /// The generation that all of its content is known to have. That is the header's, except on a
     /// copy of a running member, whose start was read before its end.
     pub(crate) content_generation: u64,
+    /// The lower generation of its two ends, if it was active and both are whole.
+    pub(crate) older_generation: Option<u64>,
     /// The size that it had when its back area was last written.
     pub(crate) back_pages: u64,
     /// What became of the end that is not whole.
@@ -266,12 +268,11 @@ fn weigh(front: Owned<Reading>, back: Owned<Reading>) -> Probe {
             // The floor rises only once both ends of an active member have reached it.
             let older = first.generation.min(second.generation);
             let seat = newer.roster.find(first.member).map(|(_, seat)| seat.state);
-            if alike
-                && first.disk_pages == second.disk_pages
-                && seat == Some(SeatState::Active)
-                && older < newer.header.floor
-            {
-                newer.content_generation = older;
+            if alike && first.disk_pages == second.disk_pages && seat == Some(SeatState::Active) {
+                newer.older_generation = Some(older);
+                if older < newer.header.floor {
+                    newer.content_generation = older;
+                }
             }
             Probe::Member(Found { good_ends: [true, alike], ..newer })
         }
@@ -330,6 +331,7 @@ async fn read_body<H: Host>(
             good_ends,
             older_end: end.other(),
             content_generation: header.generation,
+            older_generation: None,
             back_pages: disk_pages,
             tampering: Tampering::None,
             body,

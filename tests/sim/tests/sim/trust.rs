@@ -146,6 +146,33 @@ fn a_copy_of_a_running_member_is_rebuilt_at_add() {
 }
 
 #[test]
+fn a_copy_smeared_across_one_checkpoint_is_rebuilt_at_add() {
+    // Which end a checkpoint writes first depends on the member's history.
+    for (is_restarted, is_back_current) in
+        [false, true].into_iter().flat_map(|one| [(one, false), (one, true)])
+    {
+        let mut rig = Rig::new(1, DEFAULT_CODE, "", 6, 8 * MIB).filled();
+        if is_restarted {
+            rig.restart(rig.all);
+            rig.write(0..8);
+        }
+        rig.machine.wait(PATIENCE_MS);
+        let copy = rig.snapshot(2);
+        rig.write(0..200);
+        rig.machine.wait(PATIENCE_MS);
+        let mut world = rig.machine.world();
+        let original = world.disk(2).clone();
+        let first = if is_back_current { original.pages - 300 } else { 0 };
+        (first..first + 300).for_each(|page| world.disk(copy).poke(page, original.peek(page)));
+        drop(world);
+        rig.command("fail d2");
+        rig.run(&format!("add d{copy}"));
+        assert!(!rig.has_logged("catches up"), "{is_restarted}, {is_back_current}");
+        rig.audit();
+    }
+}
+
+#[test]
 fn an_outdated_copy_gives_way_to_its_original() {
     for (consistency, smeared) in COPIES {
         let (mut rig, copy) = outdated_copy(consistency, smeared);

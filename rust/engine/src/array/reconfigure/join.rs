@@ -42,6 +42,8 @@ fn seat_to_return_to(members: &Members, found: &Found, now: Absence) -> Option<S
         && seat.may_catch_up
         && seat.role.is_some()
         && found.tampering == Tampering::None
+// A copy that was read from front to back may have reached the floor at one end alone.
+&& found.older_generation.is_none_or(|older| older >= absence.floor)
         && found.is_in_step(absence, members.roster());
     may_return.then(|| SeatId::at(number))
 }
