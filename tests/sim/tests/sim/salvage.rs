@@ -107,15 +107,7 @@ fn a_resync_decodes_a_page_that_both_parities_agree_on() {
 fn a_resync_loses_only_the_page_that_nothing_vouches_for_and_only_for_now() {
     let mut rig =
         Rig::new(1, DEFAULT_CODE, "consistency bitmap element_size 32k", 6, 8 * MIB).filled();
-    rig.command("pause");
-    rig.write(0..8);
-    let places = rig.places(8);
-    rig.machine.crash();
-    rig.rot(places[1]);
-    rig.spoil(bit(places[0].0), places[0].1..places[0].1 + 1);
-    rig.open(rig.all);
-    rig.run("resume");
-    assert_eq!(rig.lost(), vec![8..16; 1]);
+    lose_a_page_in_a_resync(&mut rig);
     rig.check_outside(rig.lost());
     rig.end_faults();
     rig.audit();
@@ -240,15 +232,7 @@ fn a_crash_while_a_lost_page_is_overwritten_or_taken_back_never_leaves_zeroes() 
     {
         let mut rig = Rig::new(steps, DEFAULT_CODE, "consistency bitmap", 4, 8 * MIB);
         rig.write(0..64);
-        rig.command("pause");
-        rig.write(0..8);
-        let places = rig.places(8);
-        rig.machine.crash();
-        rig.rot(places[1]);
-        rig.spoil(bit(places[0].0), places[0].1..places[0].1 + 1);
-        rig.open(rig.all);
-        rig.run("resume");
-        assert_eq!(rig.lost(), vec![8..16; 1]);
+        lose_a_page_in_a_resync(&mut rig);
         rig.end_faults();
         let data = if kind == RequestKind::Write { vec![1; 8] } else { vec![] };
         rig.machine.issue(Extent { kind, sector: 8, sectors: 8, durable: false }, data);
@@ -259,4 +243,17 @@ fn a_crash_while_a_lost_page_is_overwritten_or_taken_back_never_leaves_zeroes() 
         let found = rig.request(RequestKind::Read, 8..16, &[]).unwrap_or_default();
         assert!(!found.contains(&0), "zeroes are served after {steps} steps of a {kind:?}");
     }
+}
+
+/// Leaves sectors 8 to 16 of an array in `bitmap` mode unreadable, with no parity to vouch for them.
+fn lose_a_page_in_a_resync(rig: &mut Rig) {
+    rig.command("pause");
+    rig.write(0..8);
+    let places = rig.places(8);
+    rig.machine.crash();
+    rig.rot(places[1]);
+    rig.spoil(bit(places[0].0), places[0].1..places[0].1 + 1);
+    rig.open(rig.all);
+    rig.run("resume");
+    assert_eq!(rig.lost(), vec![8..16; 1]);
 }
