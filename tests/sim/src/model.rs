@@ -90,6 +90,12 @@ impl Model {
         self.tags.resize(sectors);
     }
 
+    /// Lets the sectors from `first` on hold zeroes too: a cancelled shrink may have dropped them.
+    pub fn may_drop(&mut self, first: u64) {
+        let dropped = self.tags.used().flatten().filter(|&sector| sector >= first);
+        self.allow(&dropped.map(|sector| (sector, 0)).collect::<Vec<_>>());
+    }
+
     /// Whether `extent` changes sectors that a request in flight changes.
     pub fn overlaps(&self, extent: &Extent) -> bool {
         extent.kind != RequestKind::Read && self.meeting(extent).any(|(_, other)| !other.reads())

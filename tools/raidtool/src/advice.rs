@@ -59,7 +59,7 @@ pub fn job(job: &Job) -> String {
         None if job.paused => ", paused".into(),
         None => String::new(),
     };
-    format!("{}, {}{held}", job.kind, fraction(job.done_bytes, job.total_bytes))
+    format!("{}, {}{held}", job.label(), fraction(job.done_bytes, job.total_bytes))
 }
 
 /// What a scrub found.

@@ -105,12 +105,17 @@ pub enum Command {
         #[arg(value_parser = array_name)]
         name: String,
         /// The member to give up
-        old: PathBuf,
+        #[arg(required_unless_present = "cancel")]
+        old: Option<PathBuf>,
         /// The disk that takes its place
-        new: PathBuf,
+        #[arg(required_unless_present = "cancel")]
+        new: Option<PathBuf>,
         /// Overwrite a filesystem, a partition table or another array's metadata
         #[arg(long)]
         force: bool,
+        /// End the replacements under way: the old members stay, and the new disks are let go
+        #[arg(long, conflicts_with_all = ["old", "new", "force"])]
+        cancel: bool,
     },
     /// Check parity, and name the member that is wrong
     Scrub {
@@ -317,6 +322,9 @@ pub struct Reshape {
     /// Move as little as possible (the default), or rewrite into full-width stripes
     #[arg(long, value_parser = keyword::<Strategy>())]
     pub strategy: Option<Strategy>,
+    /// Take back the reshape under way: its data moves back, and added disks are let go
+    #[arg(long, conflicts_with_all = ["add", "remove", "CodeOptions", "size", "strategy", "dry_run", "json", "force"])]
+    pub cancel: bool,
     /// Show what each strategy costs, and change nothing
     #[arg(long)]
     pub dry_run: bool,

@@ -71,6 +71,15 @@ pub struct Job {
     pub total_bytes: u64,
     pub paused: bool,
     pub blocked: Option<String>,
+    /// The first release's module does not say.
+    #[serde(default)]
+    pub cancelling: bool,
+}
+
+impl Job {
+    pub fn label(&self) -> String {
+        self.kind.clone() + if self.cancelling { " (going back)" } else { "" }
+    }
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Deserialize)]
@@ -107,6 +116,11 @@ impl State {
 }
 
 impl Report {
+    /// Whether a job of this `kind` is on its way to the end that it was started for.
+    pub fn is_changing(&self, kind: &str) -> bool {
+        self.job.as_ref().is_some_and(|job| job.kind == kind && !job.cancelling)
+    }
+
     /// The member that is the device `number`.
     pub fn member(&self, number: Number) -> Option<&Member> {
         let path = number.path();
@@ -169,6 +183,11 @@ impl Report {
 }
 
 impl LastJob {
+    /// Whether it was cancelled, which has left the array as it was before.
+    pub fn is_taken_back(&self) -> bool {
+        self.outcome == "cancelled" && self.kind != "scrub"
+    }
+
     /// Whether it ran to its end, but could not recover everything.
     pub fn lost_data(&self) -> bool {
         self.outcome == "data lost"
@@ -258,6 +277,13 @@ pub mod samples {
     /// A job that is a quarter done.
     pub fn job(kind: &str) -> Option<Job> {
         let (done_bytes, total_bytes) = (1 << 20, 4 << 20);
-        Some(Job { kind: kind.into(), done_bytes, total_bytes, paused: false, blocked: None })
+        Some(Job {
+            kind: kind.into(),
+            done_bytes,
+            total_bytes,
+            paused: false,
+            blocked: None,
+            cancelling: false,
+        })
     }
 }

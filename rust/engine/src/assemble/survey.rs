@@ -5,7 +5,7 @@ use super::probe::{probe, Found, Probe, Tampering};
 use crate::bits::{bit, ones};
 use crate::control::Setup;
 use crate::error::{Error, Result};
-use crate::format::{End, Header, Roster, Seat, SeatState, Shape, FORMAT_VERSION};
+use crate::format::{End, Header, JobEnd, JobKind, Roster, Seat, SeatState, Shape, FORMAT_VERSION};
 use crate::host::{DiskId, DiskMask, Host, MAX_DISKS};
 use crate::list::{self, List};
 use crate::sync::apart;
@@ -182,6 +182,7 @@ fn judge(
         survey.seat(host, *disk, member, twin.map(|(_, (twin, _))| *twin))?;
     }
     survey.fail_the_absent();
+    survey.drop_unmoved_reshape();
     let known =
         survey.roster.roles_where(SeatState::is_written) & !survey.shape.layouts.roles() == 0;
     Ok(Owned::new(known.then_some(survey).ok_or_else(|| absurd("list of members"))?)?)
@@ -343,6 +344,26 @@ impl Survey {
             self.roster.trust.doubt(bit(number), member.tampering == Tampering::Certain);
         }
         self.shape.check_fits(&host.disk(disk))
+    }
+
+    /// A reshape that has moved nothing is given up rather than begun without a disk that it adds.
+    /// The others that it adds are then stale.
+    fn drop_unmoved_reshape(&mut self) {
+        let (layouts, roster) = (&mut self.shape.layouts, &mut self.roster);
+        let added = layouts.roles() & !layouts.current.placement.role_mask();
+        let active = roster.roles_where(|state| state == SeatState::Active);
+        if !roster.reshape_unmoved || added & !active == 0 {
+            return;
+        }
+        layouts.next = None;
+        (roster.reshape_unmoved, roster.reshape_cancelled) = (false, false);
+        roster.last_job = Some((JobKind::Reshape, JobEnd::Cancelled));
+        for (place, seated) in roster.seats.iter_mut().zip(self.seated.iter()) {
+            let is_added = |seat: &Seat| seat.role.is_some_and(|role| added & bit(role) != 0);
+            if let Some(seat) = place.filter(is_added) {
+                *place = seated.map(|_| Seat::new(seat.member, None, SeatState::Failed));
+            }
+        }
     }
 
     fn fail_the_absent(&mut self) {

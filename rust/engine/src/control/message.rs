@@ -87,6 +87,10 @@ pub enum Message {
     /// `reshape [add DEV]… [remove DEV]… [code CODE] [size SIZE|max] [strategy S] [force] [dry_run]`,
     /// and the table line's options for a code.
     Reshape(Reshape),
+    /// `reshape cancel`: moves the data back to where it was.
+    CancelReshape,
+    /// `replace cancel`: lets the new disks go, and keeps the old members.
+    CancelReplace,
     /// `pause`
     Pause,
     /// `resume`
@@ -110,6 +114,7 @@ impl Message {
             "fail" => Self::Fail(open(words.value(verb)?)?),
             "remove" => Self::Remove(open(words.value(verb)?)?),
             "add" => Self::Add { disk: open(words.value(verb)?)?, force: words.flag("force") },
+            "replace" if words.flag("cancel") => Self::CancelReplace,
             "replace" => Self::Replace {
                 old: open(words.value(verb)?)?,
                 new: open(words.value(verb)?)?,
@@ -120,6 +125,7 @@ impl Message {
                 repair => Self::Scrub { repair },
             },
             "cancel" => Self::Cancel,
+            "reshape" if words.flag("cancel") => Self::CancelReshape,
             "reshape" => Self::Reshape(Reshape::parse(&mut words, open)?),
             "pause" => Self::Pause,
             "resume" => Self::Resume,

@@ -72,6 +72,8 @@ pub struct JobStatus {
     pub total_bytes: u64,
     /// Why it cannot go on, if it cannot.
     pub blocked: Option<&'static str>,
+    /// Whether it is a reshape that was cancelled, and is moving the data back.
+    pub cancelling: bool,
 }
 
 /// A snapshot of an array. It displays as the `dmsetup status` line.
@@ -260,6 +262,7 @@ impl JobStatus {
                 .raw("done_bytes", self.done_bytes)
                 .raw("total_bytes", self.total_bytes)
                 .raw("paused", paused)
+                .raw("cancelling", self.cancelling)
                 .maybe("blocked", self.blocked.map(Json::quoted))
                 .end()
         })

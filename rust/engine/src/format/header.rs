@@ -10,8 +10,10 @@ pub const FORMAT_VERSION: u32 = 1;
 const MAGIC: &[u8; 8] = b"ECRAIDv\n";
 /// The roster tells of damage in ways that the first release does not know.
 pub(super) const FEATURE_DAMAGE: u32 = 1;
+/// A reshape was cancelled, and its cursor is going back.
+pub(super) const FEATURE_CANCEL: u32 = 1 << 5;
 /// Features that a reader must know.
-const KNOWN_FEATURES: u32 = FEATURE_DAMAGE;
+const KNOWN_FEATURES: u32 = FEATURE_DAMAGE | FEATURE_CANCEL;
 const HASHED_BYTES: usize = SECTOR_BYTES - 8;
 
 /// Identifies a member, and vouches for the body that goes with it.

@@ -44,7 +44,8 @@ pub struct Trailer {
     pub seats: u64,
     /// The sum of the XXH64 of each page of data, seeded with its member page.
     pub data_hash: u64,
-    /// Where the migration's cursor is once the batch is applied, or 0.
+    /// Where the migration's cursor is once the batch is applied, or 0. That of a cancelled one has
+    /// all its bits inverted.
     pub cursor: u32,
     /// How many entries follow.
     pub entries: u16,
@@ -55,6 +56,30 @@ pub struct Trailer {
 impl Trailer {
     /// The bytes before the entries.
     pub const BYTES: usize = 48;
+
+    /// How a batch stores the `cursor` that it leads to.
+    pub(crate) fn stored_cursor(cursor: u32, is_back: bool) -> u32 {
+        if is_back {
+            !cursor
+        } else {
+            cursor
+        }
+    }
+
+    /// The cursor that was `stored`, if any, and whether it goes back.
+    pub(crate) fn read_cursor(stored: u32) -> Option<(u32, bool)> {
+        let is_back = stored >> 31 != 0;
+        (stored != 0).then_some((Self::stored_cursor(stored, is_back), is_back))
+    }
+
+    /// Where `cursor` is after a batch that has `stored` one, which it may have passed already.
+    pub(crate) fn advance(cursor: u32, stored: u32) -> u32 {
+        match Self::read_cursor(stored) {
+            Some((reached, true)) => cursor.min(reached),
+            Some((reached, false)) => cursor.max(reached),
+            None => cursor,
+        }
+    }
 
     /// Whether a page that starts with `bytes` may be a trailer.
     pub fn is_marked(bytes: &[u8; 8]) -> bool {

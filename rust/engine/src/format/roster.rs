@@ -1,7 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 //! The part of the metadata that changes as the array runs: members, settings and jobs.
 
-use super::header::FEATURE_DAMAGE;
+use super::header::{FEATURE_CANCEL, FEATURE_DAMAGE};
 use super::{LostRanges, Trust};
 use crate::bits::bit;
 use crate::error::Result;
@@ -12,6 +12,8 @@ use crate::role::Role;
 use crate::wire::{absurd, Reader, Writer};
 
 const NO_ROLE: u8 = u8::MAX;
+const FLAG_RESHAPE_UNMOVED: u32 = 1 << 19;
+const FLAG_RESHAPE_CANCELLED: u32 = 1 << 20;
 
 keywords! {
     /// How a crash is kept from corrupting parity.
@@ -203,6 +205,10 @@ pub struct Roster {
     pub(crate) recomputes: bool,
     /// Whether the running or the last job found data beyond repair.
     pub(crate) job_lost_data: bool,
+    /// Whether a reshape has started and has not yet moved anything.
+    pub(crate) reshape_unmoved: bool,
+    /// Whether the reshape under way is moving the data back.
+    pub(crate) reshape_cancelled: bool,
 }
 
 impl Roster {
@@ -228,6 +234,8 @@ impl Roster {
             maps_exist: false,
             recomputes: false,
             job_lost_data: false,
+            reshape_unmoved: false,
+            reshape_cancelled: false,
         })
     }
 
@@ -236,11 +244,7 @@ impl Roster {
         let is_plain = self.lost.len() == self.lost.list().len()
             && self.trust == Trust::default()
             && !self.recomputes;
-        if is_plain {
-            0
-        } else {
-            FEATURE_DAMAGE
-        }
+        chosen([(!is_plain, FEATURE_DAMAGE), (self.reshape_cancelled, FEATURE_CANCEL)])
     }
 
     /// The members, each with the number of its seat.
@@ -288,7 +292,11 @@ impl Roster {
         let flags = flags.into_iter().chain([scrubbed, self.last_job.is_some()]);
         let has_trust = self.trust != Trust::default();
         let flags = flags.chain([self.maps_exist, self.recomputes, self.job_lost_data, has_trust]);
-        out.u32(flags.rev().fold(0, |word, flag| word << 1 | u32::from(flag)));
+        let later = chosen([
+            (self.reshape_unmoved, FLAG_RESHAPE_UNMOVED),
+            (self.reshape_cancelled, FLAG_RESHAPE_CANCELLED),
+        ]);
+        out.u32(flags.rev().fold(0, |word, flag| word << 1 | u32::from(flag)) | later);
         out.u64(self.log_key);
         let (kind, end) = self.last_job.unwrap_or((JobKind::Resync, JobEnd::Done));
         out.bytes(&[consistency.number(), rebuild_reads.number(), kind.number(), end.number()]);
@@ -333,6 +341,8 @@ impl Roster {
             maps_exist,
             recomputes,
             job_lost_data,
+            reshape_unmoved: flags & FLAG_RESHAPE_UNMOVED != 0,
+            reshape_cancelled: flags & FLAG_RESHAPE_CANCELLED != 0,
         };
         roster.is_sound().then_some(roster).ok_or_else(|| absurd("list of members"))
     }
@@ -371,6 +381,11 @@ impl ScrubTally {
             suspects: input.u64()?,
         })
     }
+}
+
+/// Those of the bits that are to be set.
+fn chosen<const N: usize>(bits: [(bool, u32); N]) -> u32 {
+    bits.into_iter().filter(|&(is_set, _)| is_set).fold(0, |word, (_, bit)| word | bit)
 }
 
 fn decode_seat(input: &mut Reader<'_>) -> Result<Seat> {

@@ -42,6 +42,8 @@ pub struct UnitPlanner {
     outputs: List<Output>,
     reads: u32,
     max_output_pages: usize,
+    /// Whether it makes the old cells from the new, for a migration that was cancelled.
+    is_back: bool,
 }
 
 /// The old and the new stripes of a unit.
@@ -61,6 +63,15 @@ pub(super) fn unit_in_band(old: &Layout, code: &Code, stripe: u32) -> Unit {
     (start / old_strip..end / old_strip, start / new_strip..end / new_strip)
 }
 
+/// What belongs to the layout that data leaves, and then what belongs to the one that it goes to.
+fn in_order<T>(is_back: bool, old: T, new: T) -> (T, T) {
+    if is_back {
+        (new, old)
+    } else {
+        (old, new)
+    }
+}
+
 fn gcd(mut first: u32, mut second: u32) -> u32 {
     while second != 0 {
         (first, second) = (second, first % second);
@@ -77,21 +88,30 @@ pub(super) fn largest_unit(old: &Layout, code: &Code) -> (u32, u32) {
 impl UnitPlanner {
     /// Takes all the memory that planning `migration` needs.
     pub fn new(old: &Layout, migration: &Migration) -> Result<Self> {
+        Self::going(old, migration, false)
+    }
+
+    /// The same, and if it `is_back`, to undo `migration`. Each method still takes the layouts and
+    /// the units as they are forward, but reads the new stripes and makes the old.
+    pub(crate) fn going(old: &Layout, migration: &Migration, is_back: bool) -> Result<Self> {
         let new = &*migration.layout;
         let same_pages = (old.element_pages, old.slot_pages) == (new.element_pages, new.slot_pages);
         if migration.method != Method::InPlace || !same_pages || old.slots != new.slots {
             return Err(absurd("reshape"));
         }
         let (old_stripes, new_stripes) = largest_unit(old, &new.code);
-        let cells = new_stripes as usize * new.code.cells();
+        let ((from, from_stripes), (to, to_stripes)) =
+            in_order(is_back, (old, old_stripes), (new, new_stripes));
+        let cells = to_stripes as usize * to.code.cells();
         let too_large = "too much would change at once";
-        ensure!(new_stripes == 1 || cells <= UNIT_PAGES, Invalid, too_large);
+        ensure!(is_back || new_stripes == 1 || cells <= UNIT_PAGES, Invalid, too_large);
         let mut planner = Self {
-            diff: Diff::new(Codes { old: &old.code, new: &new.code }, old_stripes, new_stripes)?,
-            written: Lookup::new(old_stripes, false)?,
+            diff: Diff::new(Codes { old: &from.code, new: &to.code }, from_stripes, to_stripes)?,
+            written: Lookup::new(from_stripes, false)?,
             outputs: List::with_capacity(cells)?,
             reads: 0,
             max_output_pages: cells * new.element_pages as usize,
+            is_back,
         };
         if planner.max_output_pages > UNIT_PAGES {
             let pages = planner.most_pages(old, migration, |outputs| count(outputs, |_| true))?;
@@ -122,16 +142,26 @@ impl UnitPlanner {
         written: &dyn Fn(u32) -> bool,
     ) -> Result<()> {
         let new = &*migration.layout;
-        let codes = Codes { old: &old.code, new: &new.code };
         let (old_stripes, new_stripes) = Self::unit(old, new, first_new_stripe);
-        self.find_held(old, old_stripes.clone(), written);
-        self.find_sources(old, migration, &old_stripes, new_stripes.clone())?;
+        let ((old, old_stripes), (new, new_stripes)) =
+            in_order(self.is_back, (old, old_stripes), (new, new_stripes));
+        let codes = Codes { old: &old.code, new: &new.code };
+        // No user has yet reached the capacity that a migration adds.
+        let held_pages = if self.is_back { migration.kept_pages } else { u64::MAX };
+        self.find_held(old, old_stripes.clone(), held_pages, written);
+        self.find_sources(old, new, migration.kept_pages, &old_stripes, new_stripes.clone())?;
         self.written.check()?;
         self.diff.begin(codes, old_stripes.start);
         self.outputs.truncate(0);
         for role in ones(new.placement.role_mask()) {
             for stripe in new_stripes.clone() {
-                self.compare_strip(old, new, role as Role, stripe, new_stripes.start)?;
+                self.compare_strip(
+                    old,
+                    new,
+                    role as Role,
+                    stripe,
+                    (old_stripes.start, new_stripes.start),
+                )?;
             }
         }
         self.reads = self.diff.finish(codes)?;
@@ -158,19 +188,21 @@ impl UnitPlanner {
     }
 
     /// How many different cells the terms name.
-    pub(super) fn cells_read(&self) -> u32 {
+    pub(crate) fn cells_read(&self) -> u32 {
         self.reads
     }
 
     /// Refuses a migration in which a unit may not fit in one log record for each member.
-    pub(super) fn check_log(
+    pub(crate) fn check_log(
         &mut self,
         old: &Layout,
         migration: &Migration,
         frame: &Frame,
     ) -> Result<()> {
         let new = &*migration.layout;
-        let entries = largest_unit(old, &new.code).1 as usize * new.code.rows();
+        let (old_stripes, new_stripes) = largest_unit(old, &new.code);
+        let (_, (to, stripes)) = in_order(self.is_back, (old, old_stripes), (new, new_stripes));
+        let entries = stripes as usize * to.code.rows();
         let mut pages = entries * new.element_pages as usize;
         if pages > frame.record_pages() {
             let fullest = |outputs: &[Output]| {
@@ -210,13 +242,19 @@ impl UnitPlanner {
         Ok(Some(most * new.element_pages as usize))
     }
 
-    fn find_held(&mut self, old: &Layout, stripes: Range<u32>, written: &dyn Fn(u32) -> bool) {
+    fn find_held(
+        &mut self,
+        old: &Layout,
+        stripes: Range<u32>,
+        held_pages: u64,
+        written: &dyn Fn(u32) -> bool,
+    ) {
         self.written.clear();
         self.diff.held.clear();
         for (number, stripe) in (0..).zip(stripes).filter(|&(_, stripe)| written(stripe)) {
             self.written.set(number, true);
             for (position, cell) in data_cells(old) {
-                let held = old.address(stripe, position).is_some();
+                let held = old.address(stripe, position).is_some_and(|page| page < held_pages);
                 self.diff.held.set(number * old.code.cells() as u32 + cell, held);
             }
         }
@@ -225,11 +263,11 @@ impl UnitPlanner {
     fn find_sources(
         &mut self,
         old: &Layout,
-        migration: &Migration,
+        new: &Layout,
+        kept_pages: u64,
         old_stripes: &Range<u32>,
         new_stripes: Range<u32>,
     ) -> Result<()> {
-        let new = &*migration.layout;
         let old_cell = |page| {
             let place = old.locate(page).filter(|place| old_stripes.contains(&place.stripe))?;
             let (cell, _) = old.cell(place.position).filter(|&(_, plane)| plane == 0)?;
@@ -238,7 +276,7 @@ impl UnitPlanner {
         self.diff.source.clear();
         for (number, stripe) in (0..).zip(new_stripes) {
             for (position, cell) in data_cells(new) {
-                let kept = new.address(stripe, position).filter(|&at| at < migration.kept_pages);
+                let kept = new.address(stripe, position).filter(|&at| at < kept_pages);
                 let Some(page) = kept else { continue };
                 let source = old_cell(page).ok_or_else(|| absurd("reshape"))?;
                 if self.diff.held.at(source) {
@@ -255,14 +293,13 @@ impl UnitPlanner {
         new: &Layout,
         role: Role,
         stripe: u32,
-        first_stripe: u32,
+        (first_old_stripe, first_stripe): (u32, u32),
     ) -> Result<()> {
         let codes = Codes { old: &old.code, new: &new.code };
         let (old_rows, rows) = (old.code.rows() as u32, new.code.rows() as u32);
         let column_in = |layout: &Layout, stripe| layout.roles(stripe).position(|at| at == role);
         let column = column_in(new, stripe).ok_or_else(|| absurd("placement"))? as u32;
         let (number, first_member_page) = (stripe - first_stripe, new.first_member_page(stripe));
-        let first_old_stripe = Self::unit(old, new, first_stripe).0.start;
         let mut old_strip = None;
         for row in 0..rows {
             let unit_row = number * rows + row;

@@ -7,6 +7,7 @@ use ecraid_engine::bits::{bit, ones};
 use ecraid_engine::code::Family;
 use ecraid_engine::control::{Health, MemberState, Status};
 use ecraid_engine::error::{Cause, Result};
+use ecraid_engine::format::JobKind;
 use ecraid_engine::host::DiskId;
 
 const MAX_COLUMNS: usize = 12;
@@ -23,6 +24,7 @@ impl Run {
             0..=15 if status.health == Health::Degraded && self.random.one_in(2) => {
                 self.mend(&status)
             }
+            0..=15 if status.job.is_some() && self.random.one_in(3) => self.cancel(&status),
             0 | 1 => self.fail(&status),
             2 | 3 => self.remove(&status),
             4 => self.mend(&status),
@@ -56,6 +58,18 @@ impl Run {
         }
     }
 
+    /// Takes back the reshape or the replacement that may be due.
+    pub(super) fn cancel(&mut self, status: &Status) -> Option<String> {
+        match status.job?.kind {
+            JobKind::Replace if !self.random.one_in(4) => Some("replace cancel".into()),
+            JobKind::Rebuild if self.random.one_in(2) => Some("replace cancel".into()),
+            _ => {
+                self.model.may_drop(self.users.limit);
+                Some("reshape cancel".into())
+            }
+        }
+    }
+
     pub(super) fn begin_command(&mut self, line: String) {
         if ["add", "replace", "reshape", "scrub"].iter().any(|verb| line.starts_with(verb)) {
             self.progress = None;
@@ -67,6 +81,11 @@ impl Run {
     pub(super) fn judge_answer(&mut self, answer: Result<String>) {
         let line = std::mem::take(&mut self.command);
         let Err(error) = answer else {
+            match line.as_str() {
+                "reshape cancel" => return self.count("reshapes cancelled"),
+                "replace cancel" => return self.count("replacements cancelled"),
+                _ => {}
+            }
             let events = ["add commands", "fail commands", "replace commands", "reshape commands"];
             let event = events
                 .into_iter()
@@ -79,7 +98,10 @@ impl Run {
             Cause::ReadOnly => false,
         };
         assert!(is_excused, "{line} fails: {error}");
-        self.count("commands refused");
+        self.count(match error.summary {
+            "this reshape cannot be cancelled" => "reshapes too large to cancel",
+            _ => "commands refused",
+        });
     }
 
     fn fail(&mut self, status: &Status) -> Option<String> {

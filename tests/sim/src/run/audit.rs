@@ -10,8 +10,8 @@ use ecraid_engine::control::{Health, MemberState};
 use ecraid_engine::format::{JobKind, ScrubTally};
 use ecraid_engine::host::{DiskId, DiskMask, Extent, RequestKind};
 
-/// A job, the disks that it fills, its total and how much of that is done.
-pub struct Progress((JobKind, DiskMask, u64), u64);
+/// A job, whether it is going back, the disks that it fills, its total and how much of that is done.
+pub struct Progress((JobKind, bool, DiskMask, u64), u64);
 
 impl Run {
     pub(super) fn check_progress(&mut self) {
@@ -19,7 +19,9 @@ impl Run {
         let filling = members(&status, |state| state == MemberState::Rebuilding);
         // One resync cannot be told from the next, and a command may be starting a job anew.
         let job = status.job.filter(|job| job.kind != JobKind::Resync && self.command.is_empty());
-        let now = job.map(|job| Progress((job.kind, filling, job.total_bytes), job.done_bytes));
+        let now = job.map(|job| {
+            Progress((job.kind, job.cancelling, filling, job.total_bytes), job.done_bytes)
+        });
         if let Some((before, now)) = self.progress.as_ref().zip(now.as_ref()) {
             assert!(before.0 != now.0 || before.1 <= now.1, "{:?} went backward", now.0);
         }

@@ -138,7 +138,10 @@ impl Run {
             status.json()
         );
         self.ledger.recount(&status, self.accident.is_none() && !self.ledger.may_have_lost_data);
-        self.model.resize(sectors);
+        // A shrink that is under way may yet be cancelled.
+        if status.job.is_none() || sectors > self.model.tags.size_sectors() {
+            self.model.resize(sectors);
+        }
         (self.users.limit, self.ledger.least_sectors) = (sectors, sectors);
         (self.family, self.attached) = (status.family, self.attached | self.machine.held_disks());
         self.check_progress();

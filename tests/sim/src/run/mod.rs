@@ -136,7 +136,9 @@ impl Run {
         }
         for _ in 1..BOOTS {
             self.work();
-            self.count(match self.machine.status().job.map(|job| job.kind) {
+            let job = self.machine.status().job;
+            self.count(match job.map(|job| job.kind) {
+                _ if job.is_some_and(|job| job.cancelling) => "runs cut short in a cancel",
                 Some(JobKind::Rebuild | JobKind::Replace) => "runs cut short in a rebuild",
                 Some(JobKind::Reshape) => "runs cut short in a reshape",
                 Some(JobKind::Resync | JobKind::Scrub) => "runs cut short in a resync or scrub",
@@ -216,6 +218,10 @@ impl Run {
         if self.is_restless && self.machine.status().job.is_none() {
             self.start_job();
             steps = self.random.below(600);
+        } else if self.is_restless && self.random.one_in(3) {
+            let line = self.cancel(&self.machine.status());
+            line.into_iter().for_each(|line| self.begin_command(line));
+            steps = self.random.below(1500);
         }
         while steps > 0 {
             steps -= 1;

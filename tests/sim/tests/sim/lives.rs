@@ -35,6 +35,8 @@ fn ten_thousand_crashes_over_all_codes_lose_nothing() {
     let common = [
         "runs cut short in a reshape",
         "runs cut short in a rebuild",
+        "runs cut short in a cancel",
+        "reshapes cancelled",
         "outages",
         "lost ranges healed",
         "corruptions found",
@@ -45,6 +47,7 @@ fn ten_thousand_crashes_over_all_codes_lose_nothing() {
         "lives with maps of several pages",
         "cuts that garble sectors",
         "cuts that leave sectors unreadable",
+        "replacements cancelled",
         "freezes",
         "zeroes that must not unmap",
         "starts forced without need",

@@ -158,9 +158,12 @@ fn a_read_that_waits_for_the_window_shares_its_reads() {
         rig.command("pause");
         rig.command(&format!("reshape{} parity 3", growth(&rig, 1)));
         rig.take_traffic();
+        rig.command("throttle auto");
+        let commit_sectors = rig.take_traffic()[0].read_sectors;
         rig.command("resume");
+        // That is one commit, and another comes before the first move.
         rig.machine.run_until("the window's first read", |machine| {
-            machine.world().disks.iter().any(|disk| disk.traffic.read_sectors > 0)
+            machine.world().disks.iter().any(|disk| disk.traffic.read_sectors > 2 * commit_sectors)
         });
         if let Some(page) = user_page {
             rig.check_range(8 * page..8 * page + 8);

@@ -59,6 +59,25 @@ pub fn cancel_scrub_if_any(array: &Running) -> Result<()> {
     }
 }
 
+pub fn cancel_replace(array: &Running) -> Result<()> {
+    array.send("replace cancel")?;
+    say!("Cancelled the replacement in {}. The old member stays.", array.name);
+    Ok(())
+}
+
+pub fn cancel_reshape(array: &Running) -> Result<()> {
+    array.send("reshape cancel")?;
+    let (name, report) = (&array.name, array.report()?);
+    match &report.job {
+        Some(job) if job.paused => {
+            say!("The data of {name} moves back after: raidtool resume {name}")
+        }
+        Some(_) => say!("Moving the data of {name} back. Follow it with: raidtool wait {name}"),
+        None => say!("Cancelled the reshape of {name}."),
+    }
+    take_up_growth(array)
+}
+
 pub fn pause(array: &Running) -> Result<()> {
     array.send("pause")?;
     say!("Jobs on {0} are paused, rebuilds too, until: raidtool resume {0}", array.name);
@@ -111,6 +130,9 @@ pub fn wait(mapper: &Mapper, array: &Running) -> Result<()> {
             let lost = size(report.lost_bytes());
             bail!("the {} of {name} lost data: {lost}; see raidtool status {name}", last.kind)
         }
+        Some(last) if last.is_taken_back() && !first.is_changing(&last.kind) => {
+            say!("The {} of {name} is cancelled.", last.kind)
+        }
         Some(last) if !last.succeeded => {
             bail!("the {} of {name} {}", last.kind, advice::failure(last))
         }
@@ -154,10 +176,10 @@ fn follow_jobs(mapper: &Mapper, array: &Running) -> Result<(Report, Report)> {
         if let Some(reason) = &job.blocked {
             bail!("the {} of {name} cannot go on: {reason}", job.kind);
         }
-        shown.take_if(|(kind, _)| *kind != job.kind);
+        shown.take_if(|(kind, _)| *kind != job.label());
         let (_, progress) =
-            shown.get_or_insert_with(|| (job.kind.clone(), Progress::new(job.done_bytes)));
-        let label = job.kind.clone() + if job.paused { " (paused)" } else { "" };
+            shown.get_or_insert_with(|| (job.label(), Progress::new(job.done_bytes)));
+        let label = job.label() + if job.paused { " (paused)" } else { "" };
         if let Some(line) = progress.update(&label, job.done_bytes, job.total_bytes) {
             say!("{line}");
         }

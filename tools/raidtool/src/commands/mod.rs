@@ -49,8 +49,11 @@ pub fn run(command: Command) -> Result<()> {
         Command::Add { name, devices, force } => {
             on(&name, |_, array| members::add(array, &devices, force))
         }
-        Command::Replace { name, old, new, force } => {
-            on(&name, |_, array| members::replace(array, &old, &new, force))
+        Command::Replace { name, old, new, force, .. } => {
+            on(&name, |_, array| match old.as_ref().zip(new.as_ref()) {
+                Some((old, new)) => members::replace(array, old, new, force),
+                None => jobs::cancel_replace(array),
+            })
         }
         Command::Scrub { arrays, repair, recompute_parity, cancel } => {
             let mode = match (repair, recompute_parity) {
@@ -67,6 +70,9 @@ pub fn run(command: Command) -> Result<()> {
         }
         Command::Locate { name, offset, json } => {
             on(&name, |_, array| status::locate(array, offset, json))
+        }
+        Command::Reshape(options) if options.cancel => {
+            on(&options.name, |_, array| jobs::cancel_reshape(array))
         }
         Command::Reshape(options) => {
             on(&options.name, |_, array| reshape::reshape(array, &options))

@@ -9,7 +9,7 @@ use crate::error::Result;
 use crate::format::{SeatState, Settings};
 use crate::host::{DiskId, Host, IoFailed, CALLER};
 use crate::ids::{Role, SeatId, Set};
-use crate::sync::Task;
+use crate::sync::{apart, Task};
 use crate::{ensure, error};
 use core::fmt::Write;
 
@@ -38,6 +38,8 @@ impl<H: Host> Admin<H> {
             Message::RecomputeParity => self.order_scrub(task, ScrubDepth::Recompute).await?,
             Message::Cancel => self.cancel_scrub(task).await?,
             Message::Reshape(reshape) => self.start_reshape(task, &reshape).await?,
+            Message::CancelReshape => apart(|| self.cancel_reshape(task)).await?,
+            Message::CancelReplace => apart(|| self.cancel_replace(task)).await?,
             Message::Pause => self.pause(task).await?,
             Message::Resume => self.set("jobs resumed", |settings| settings.paused = false),
             Message::Throttle(rate) => {

@@ -1,103 +1,48 @@
 // SPDX-License-Identifier: GPL-2.0
-//! Owns a step of a reshape in place. A window's new cells are computed in memory. Those that
-//! overwrite nothing are written at once; the others go through the journal in one batch that also
-//! carries the cursor, so the window is either all old or all new.
+//! Owns a step of a reshape in place, forward or back.
+//!
+//! The scheduler plans a window lot by lot. Meanwhile the workers read the lots, compute their new
+//! cells and write those that overwrite nothing, so the reads of one overlap the writes of another.
+//! A checkpoint follows. The other cells then go through the journal, in batches that also carry
+//! the cursor, so each unit is either all old or all new.
 
+use super::course::{between, Course};
+use super::window::{BatchLimits, InPlaceWindow};
 use super::Jobs;
 use crate::array::request::admission::Fence;
 use crate::array::request::ControlGuard;
-use crate::array::state::member_io::IoList;
-use crate::array::state::view::{LayoutState, LayoutView};
 use crate::array::stripe::context::StripeContext;
-use crate::array::Outcome;
+use crate::array::stripe::lot::Lot;
+use crate::array::{Outcome, WORKERS};
 use crate::ensure;
 use crate::error::Result;
+use crate::format::Trailer;
 use crate::host::{
-    Host, IoFailed, PageId, Request, RequestKind, Ticket, Transfer, PAGE_BYTES, PAGE_SECTORS,
-    SECTOR_BYTES,
+    Host, PageId, Request, RequestKind, Ticket, Transfer, PAGE_BYTES, PAGE_SECTORS, SECTOR_BYTES,
 };
-use crate::ids::{DiskSet, Role};
-use crate::layout::{Layout, Migration};
-use crate::list::List;
-use crate::pages::ZERO;
-use crate::reshape::{Term, UnitPlanner};
-use crate::sync::Task;
+use crate::ids::DiskSet;
+use crate::reshape::UnitPlanner;
+use crate::sync::{apart, Task};
 use core::ops::Range;
+use ecraid_base::Owned;
 
-/// The most stripes with data, and the most without, in one window. The first is part of the format:
-/// a replay counts on it for the journal of whichever release ran last.
-const WINDOW_STRIPES: u32 = 128;
+/// A batch moves the cursor past this many stripes and a band at most. That is part of the format: a
+/// replay counts on it for the journal of whichever release ran last.
+const BATCH_STRIPES: u32 = 128;
+/// The most stripes without data that one window passes.
 const SKIPPED_STRIPES: u32 = 1 << 22;
 
-/// What a window writes.
-struct InPlaceWindow {
-    unjournaled: IoList,
-    journaled: IoList,
-    /// How much of each role's journal record that takes.
-    record_use: [u16; 64],
-    /// Pages that no output has yet.
-    free: Range<PageId>,
-    /// The first page of each output of the unit at hand.
-    firsts: List<PageId>,
-    /// The new stripes that hold data.
-    written: List<Range<u32>>,
-    read_pages: u64,
+/// What a window is made with.
+struct Step<'a> {
+    course: Course<'a>,
+    planner: UnitPlanner,
+    window: InPlaceWindow<'a>,
+    budget_pages: u64,
+    lot_pages: u32,
 }
 
-impl InPlaceWindow {
-    fn traffic_pages(&self) -> u64 {
-        self.read_pages
-            + self.unjournaled.page_count() as u64
-            + 2 * self.journaled.page_count() as u64
-    }
-
-    /// The memory of the array's `page`, if it is among the cells that are written.
-    fn page(&self, new: &Layout, page: u64) -> Option<PageId> {
-        let place = new.locate(page)?;
-        let (cell, plane) = new.cell(place.position)?;
-        let (role, member_page) = new.spot(place.stripe, cell, plane)?;
-        let role = Role::from_stored(role);
-        self.unjournaled.find(role, member_page).or_else(|| self.journaled.find(role, member_page))
-    }
-
-    /// Gives the planned unit's outputs their pages, unless there is no room for them.
-    fn admit(
-        &mut self,
-        host: &impl Host,
-        planner: &UnitPlanner,
-        planes: u32,
-        record_pages: usize,
-    ) -> Result<bool> {
-        let (mut record_use, mut pages) = (self.record_use, 0);
-        for output in planner.outputs() {
-            pages += if output.zero { 0 } else { planes as usize };
-            if let Some(used) =
-                record_use.get_mut(usize::from(output.role)).filter(|_| output.logged)
-            {
-                *used = used.saturating_add(if output.zero { 1 } else { planes as u16 });
-            }
-        }
-        if pages > self.free.len()
-            || record_use.iter().any(|&used| usize::from(used) > record_pages)
-        {
-            return Ok(false);
-        }
-        self.record_use = record_use;
-        self.firsts.truncate(0);
-        for output in planner.outputs() {
-            let first = self.free.start;
-            self.firsts.push(first)?;
-            self.free.start += if output.zero { 0 } else { planes };
-            (first..self.free.start).for_each(|page| host.xor(&[page, 0]));
-            let pages = (first..first + planes).map(|page| if output.zero { ZERO } else { page });
-            (if output.logged { &mut self.journaled } else { &mut self.unjournaled }).push(
-                Role::from_stored(output.role),
-                output.row,
-                pages,
-            )?;
-        }
-        Ok(true)
-    }
+fn batch_stripes(course: &Course<'_>) -> u32 {
+    BATCH_STRIPES + course.migration.layout.band_stripes()
 }
 
 impl<H: Host> Jobs<H> {
@@ -105,153 +50,156 @@ impl<H: Host> Jobs<H> {
         &self,
         task: Task<'_, H>,
         control: &ControlGuard<'_, H>,
-        view: &LayoutView,
+        course: Course<'_>,
         budget_pages: u64,
     ) -> Result<u64> {
-        let Some((migration, new)) = view.layouts.next.as_ref().zip(view.next.as_ref()) else {
-            return Ok(0);
-        };
-        let mut planner = UnitPlanner::new(&view.current.layout, migration)?;
-        let mut window = InPlaceWindow {
-            unjournaled: IoList::default(),
-            journaled: IoList::default(),
-            record_use: [0; 64],
-            free: control.0.clone(),
-            firsts: List::new(),
-            written: List::new(),
-            read_pages: 0,
-        };
+        let mut step = self.begin_step(course, control.0.clone(), budget_pages)?;
+        // About as many as the window takes if a strip of each moves, so that few wait in vain.
+        let pages = (budget_pages / 2).min(control.0.len() as u64) as u32;
+        let stripes = (pages / course.migration.layout.strip_pages()).max(BATCH_STRIPES);
         let cursor = self.progress.reshape();
-        let stripes = new.layout.stripes();
-        let mut end =
-            skip_empty(&view.current, &new.layout, cursor..stripes.min(cursor + SKIPPED_STRIPES));
-        let least = stripes.min(end + WINDOW_STRIPES);
-        while end < least {
-            end = UnitPlanner::unit(&view.current.layout, &new.layout, end).1.end;
-        }
+        let first = course.skip_empty(cursor, course.ahead(cursor, SKIPPED_STRIPES));
+        let end = course.ahead(first, stripes);
 
-        self.fence(task, control, Fence::Window { stripes: cursor..end, reads: true }).await;
-        let computed = self
-            .compute_window(
-                task,
-                view,
-                migration,
-                &mut planner,
-                &mut window,
-                cursor..end,
-                budget_pages,
-            )
+        self.fence(task, control, Fence::Window { stripes: between(cursor, end), reads: true })
             .await;
-        let stored = match &computed {
-            Ok(reached) => self.store_window(task, new, &window, *reached).await,
-            Err(_) => Err(IoFailed),
-        };
-        if stored.is_ok() {
-            self.serve_parked_reads(|page| window.page(&new.layout, page));
-        }
+        let moved = self.move_window(task, &mut step, cursor, end).await;
         self.lift_fence(control);
-        computed?;
-        stored?;
-        Ok(window.traffic_pages())
+        moved.map(|()| step.window.traffic_pages)
     }
 
-    /// Takes units of `stripes` into the window until it is full, and tells where they end.
-    #[allow(clippy::too_many_arguments, reason = "the parts of one step, which are borrowed apart")]
-    async fn compute_window(
+    #[inline(never)]
+    fn begin_step<'a>(
         &self,
-        task: Task<'_, H>,
-        view: &LayoutView,
-        migration: &Migration,
-        planner: &mut UnitPlanner,
-        window: &mut InPlaceWindow,
-        stripes: Range<u32>,
+        course: Course<'a>,
+        memory: Range<PageId>,
         budget_pages: u64,
-    ) -> Result<u32> {
-        let (old, new) = (&view.current, &migration.layout);
-        // A write that got in before the fence may have brought the first unit with data nearer.
-        let mut next = skip_empty(old, new, stripes.clone());
-        let end = stripes.end.min(next + WINDOW_STRIPES);
-        loop {
-            next = skip_empty(old, new, next..end);
-            if next >= end || !window.written.is_empty() && window.traffic_pages() >= budget_pages {
-                return Ok(next);
-            }
-            planner.plan(&old.layout, migration, next, &|stripe| old.is_written(stripe))?;
-            if !window.admit(&self.host, planner, new.element_pages, self.frame.record_pages())? {
-                ensure!(
-                    !window.written.is_empty(),
-                    Invalid,
-                    "a unit of the reshape does not fit in the log"
-                );
-                return Ok(next);
-            }
-            let (old_stripes, unit) = UnitPlanner::unit(&old.layout, new, next);
-            self.clear_marks(task, old, old_stripes).await?;
-            for terms in planner.terms().chunk_by(|first, second| first.stripe == second.stripe) {
-                window.read_pages += self.add_stripe(task, old, terms, &window.firsts).await?;
-            }
-            next = unit.end;
-            window.written.push(unit)?;
-        }
+    ) -> Result<Owned<Step<'a>>> {
+        let limits = BatchLimits {
+            record_pages: self.frame.record_pages(),
+            stripes: batch_stripes(&course),
+        };
+        let lot_pages = (memory.len() / WORKERS) as u32;
+        let window = InPlaceWindow::new(&course.source().layout, self.access(), limits, memory)?;
+        Ok(Owned::new(Step {
+            course,
+            planner: course.planner()?,
+            window,
+            budget_pages,
+            lot_pages,
+        })?)
     }
 
-    /// XORs cells of one old stripe into their outputs, and gives the pages read.
-    async fn add_stripe(
+    async fn move_window(
         &self,
         task: Task<'_, H>,
-        old: &LayoutState,
-        terms: &[Term],
-        firsts: &[PageId],
-    ) -> Outcome<u64> {
-        let Some(stripe) = terms.first().map(|term| term.stripe) else { return Ok(0) };
-        let mut guard = self.lock_stripe(task, stripe).await?;
-        let context = guard.context(old.layout.side(), stripe)?;
+        step: &mut Step<'_>,
+        cursor: u32,
+        end: u32,
+    ) -> Result<()> {
+        let planned = apart(|| self.plan_window(task, step, cursor, end)).await;
+        let computed = self.await_workers(task).await;
+        let reached = planned?;
+        step.window.traffic_pages += computed?.traffic_pages;
+        apart(|| self.store_window(task, step, reached)).await?;
+        let (lots, source) = (&step.window.lots, &step.course.source().layout);
+        self.serve_parked_reads(|page| lots.iter().find_map(|lot| lot.page(source, page)));
+        Ok(())
+    }
+
+    /// Takes units into the window until it is full, and gives the cursor after them.
+    async fn plan_window(
+        &self,
+        task: Task<'_, H>,
+        step: &mut Step<'_>,
+        mut cursor: u32,
+        end: u32,
+    ) -> Result<u32> {
+        let Step { course, planner, window, budget_pages, lot_pages } = step;
+        loop {
+            cursor = course.skip_empty(cursor, end);
+            if cursor == end || !window.made.is_empty() && window.traffic_pages >= *budget_pages {
+                break;
+            }
+            let unit = course.plan(planner, cursor)?;
+            if !window.admit(planner, cursor, &unit)? {
+                let has_any = !window.made.is_empty();
+                ensure!(has_any, Invalid, "a unit of the reshape does not fit in the log");
+                break;
+            }
+            self.clear_marks(task, course.source(), unit.source).await?;
+            cursor = unit.after;
+            if window.lot_pages() >= *lot_pages {
+                self.hand_over(task, window.close_lot()?).await;
+                task.yield_now().await;
+            }
+            ecraid_base::breathe();
+        }
+        window.close_batch()?;
+        self.hand_over(task, window.close_lot()?).await;
+        Ok(cursor)
+    }
+
+    /// A worker's part of a window. Gives the pages that it has read beyond the plan.
+    pub(super) async fn work_on_lot(&self, task: Task<'_, H>, lot: &Lot) -> Outcome<u64> {
         let serve =
             |context: &StripeContext| self.serve_parked_reads(|page| context.fetched_page(page));
-        self.add_terms(task, context, terms, firsts, serve).await?;
-        Ok(context.traffic_pages())
+        let traffic_pages = self.move_lot(task, lot, serve).await?;
+        let view = self.view();
+        self.serve_parked_reads(|page| lot.page(&view.side(lot.side).layout, page));
+        Ok(traffic_pages)
     }
 
-    async fn store_window(
-        &self,
-        task: Task<'_, H>,
-        new: &LayoutState,
-        window: &InPlaceWindow,
-        reached: u32,
-    ) -> Outcome {
-        let access = self.access();
-        self.begin_write(task, None).await?;
-        let stripes = || window.written.iter().cloned().flatten();
-        let mark =
-            || stripes().for_each(|stripe| self.mark_recent(new.layout.first_member_page(stripe)));
-        self.write_in_place(task, &window.unjournaled, &access, DiskSet::ALL).await;
-        mark();
-        stripes().for_each(|stripe| self.set_written(&new.written, stripe, true));
-        if window.journaled.is_empty() {
+    async fn store_window(&self, task: Task<'_, H>, step: &Step<'_>, reached: u32) -> Outcome {
+        let Step { course, window, .. } = step;
+        window.made.iter().for_each(|stripes| self.mark_moved(course, stripes.clone()));
+        if window.batches.iter().all(|batch| batch.writes.is_empty()) {
             self.progress.set_reshape(reached);
             return self.checkpoint(task).await;
         }
         self.checkpoint(task).await?;
-        let journaled = self.write_to_journal(task, &window.journaled, &access, reached).await;
-        if journaled.is_ok() {
-            self.progress.set_reshape(reached);
-            self.write_in_place(task, &window.journaled, &access, DiskSet::ALL).await;
-            mark();
+        for batch in window.batches.iter() {
+            let (access, before) = (self.access(), self.progress.reshape());
+            self.begin_write(task, None).await?;
+            let stored = Trailer::stored_cursor(batch.cursor, course.is_back);
+            let journaled = self.write_to_journal(task, &batch.writes, &access, stored).await;
+            if journaled.is_ok() {
+                self.progress.set_reshape(batch.cursor);
+                self.write_in_place(task, &batch.writes, &access, DiskSet::ALL).await;
+                self.mark_batch(course, before, batch.cursor);
+            }
+            self.journal.apply(task);
+            journaled?;
         }
-        self.journal.apply(task);
-        journaled?;
         self.wait_committed(task).await
     }
 
-    /// Counts the window that a replay ends at `cursor` as written. Its moves need change no parity,
-    /// so the other members' is_journaled may not show what an absent member has missed.
-    pub fn mark_window_before(&self, cursor: u32) {
+    /// Notes that `stripes` of the target hold data, and have just been written.
+    fn mark_moved(&self, course: &Course<'_>, stripes: Range<u32>) {
+        let target = course.target();
+        for stripe in stripes {
+            self.mark_recent(target.layout.first_member_page(stripe));
+            self.set_written(&target.written, stripe, true);
+        }
+    }
+
+    /// Counts as just written what a batch may have changed that moved the cursor `before` to `after`.
+    fn mark_batch(&self, course: &Course<'_>, before: u32, after: u32) {
+        let (target, most) = (course.target(), batch_stripes(course));
+        let before = before.clamp(after.saturating_sub(most), after.saturating_add(most));
+        let stripes = course.targets(before, after).filter(|&stripe| target.is_written(stripe));
+        stripes.for_each(|stripe| self.mark_recent(target.layout.first_member_page(stripe)));
+    }
+
+    /// Moves the cursor as the `stored` one of a replayed batch says. Its moves need change no
+    /// parity, so the other members' records may not show what an absent member has missed.
+    pub fn replay_cursor(&self, stored: u32) {
         let view = self.view();
-        let Some(layout) = view.next.as_ref().map(|next| &next.layout) else { return };
-        let end = cursor.min(layout.stripes());
-        // A window ends with a whole unit, and no unit is longer than a band.
-        let stripes = end.saturating_sub(WINDOW_STRIPES + layout.band_stripes())..end;
-        stripes.for_each(|stripe| self.mark_recent(layout.first_member_page(stripe)));
+        let Some((cursor, is_back)) = Trailer::read_cursor(stored) else { return };
+        let Some(course) = Course::new(&view, is_back) else { return };
+        let cursor = cursor.min(course.migration.layout.stripes());
+        self.progress.set_reshape(Trailer::advance(self.progress.reshape(), stored));
+        self.mark_batch(&course, if is_back { u32::MAX } else { 0 }, cursor);
     }
 
     /// Gives the reads that wait for the window as much as `in_memory` has of the array's pages.
@@ -274,25 +222,4 @@ impl<H: Host> Jobs<H> {
             request.set_ticket(Ticket { done_sectors: done, ..ticket });
         });
     }
-}
-
-/// The first unit of the new `stripes` with a written old stripe, or their end.
-fn skip_empty(old: &LayoutState, new: &Layout, stripes: Range<u32>) -> u32 {
-    let mut next = stripes.start;
-    while next < stripes.end {
-        let (band, band_stripes) = (next / new.band_stripes(), old.layout.band_stripes());
-        let band_end = (band + 1) * new.band_stripes();
-        if band_end <= stripes.end
-            && old.written.first_in(band * band_stripes..(band + 1) * band_stripes).is_none()
-        {
-            next = band_end;
-            continue;
-        }
-        let (old_stripes, new_stripes) = UnitPlanner::unit(&old.layout, new, next);
-        if old.written.first_in(old_stripes).is_some() {
-            break;
-        }
-        next = new_stripes.end;
-    }
-    next
 }

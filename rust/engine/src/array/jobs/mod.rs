@@ -2,15 +2,18 @@
 //! Background jobs. The scheduler runs the one that is due in steps, and each step hands its
 //! stripes to the workers.
 
+pub mod course;
 pub mod migrate;
 pub mod pace;
 pub mod rebuild;
 pub mod restripe;
+pub mod restripe_back;
 pub mod resync;
 pub mod scheduler;
 pub mod scrub;
 pub mod step;
 pub mod sweep;
+pub mod window;
 pub mod worker;
 
 use crate::array::reconfigure::Reconfigure;

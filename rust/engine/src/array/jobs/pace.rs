@@ -6,11 +6,14 @@ use crate::host::PAGE_BYTES;
 /// The most member pages that a step reads and writes: alone, and beside users' I/O.
 const FULL_STEP_PAGES: u64 = 8192;
 const SHY_STEP_PAGES: u64 = 2048;
+/// On rotational members a step is this many times as long, since it begins and ends with seeks.
+const ROTATIONAL_STEP_FACTOR: u64 = 8;
 /// Beside users' I/O a job rests this many times as long as it works, up to a limit.
 const REST_FACTOR: u64 = 3;
 const MAX_REST_MS: u64 = 1000;
 /// A throttled job takes this many steps a second.
 const STEPS_PER_SECOND: u64 = 8;
+const ROTATIONAL_STEPS_PER_SECOND: u64 = 4;
 /// The time between checkpoints. On rotational members each costs seeks to both ends.
 const CHECKPOINT_MS: u64 = 500;
 const ROTATIONAL_CHECKPOINT_MS: u64 = 3000;
@@ -43,16 +46,26 @@ impl Pace {
     }
 
     /// Begins a step, and gives the pages that it may read and write.
-    pub fn begin(&mut self, now_ms: u64, activity: u64, throttle_bytes: Option<u64>) -> u64 {
+    pub fn begin(
+        &mut self,
+        now_ms: u64,
+        activity: u64,
+        throttle_bytes: Option<u64>,
+        rotational: bool,
+    ) -> u64 {
         self.began_ms = now_ms;
         if self.ended_ms + 2 * MAX_REST_MS < now_ms {
             self.activity = None;
         }
         self.activity.get_or_insert(activity);
+        let (factor, steps) = match rotational {
+            true => (ROTATIONAL_STEP_FACTOR, ROTATIONAL_STEPS_PER_SECOND),
+            false => (1, STEPS_PER_SECOND),
+        };
         match throttle_bytes {
-            Some(rate) => (rate / STEPS_PER_SECOND / PAGE_BYTES as u64).min(FULL_STEP_PAGES),
-            None if self.is_contended => SHY_STEP_PAGES,
-            None => FULL_STEP_PAGES,
+            Some(rate) => (rate / steps / PAGE_BYTES as u64).min(FULL_STEP_PAGES * factor),
+            None if self.is_contended => SHY_STEP_PAGES * factor,
+            None => FULL_STEP_PAGES * factor,
         }
     }
 

@@ -19,21 +19,21 @@ use crate::sync::Task;
 use core::ops::Range;
 
 /// The most empty bands that one step passes.
-const SKIPPED_BANDS: u32 = 4096;
+pub(super) const SKIPPED_BANDS: u32 = 4096;
 
 /// Stripes of the new layout whose data is gathered in memory, so that each old stripe is read
 /// once for all of them.
 #[derive(Clone, Copy)]
 pub struct Window {
     /// The values of the cursor that it lies between.
-    start: u32,
-    end: u32,
-    first_page: PageId,
+    pub(super) start: u32,
+    pub(super) end: u32,
+    pub(super) first_page: PageId,
 }
 
 impl Window {
     /// The memory of a data page of the new layout, if that is in the window.
-    fn page(&self, migration: &Migration, stripe: u32, position: u32) -> Option<PageId> {
+    pub(super) fn page(&self, migration: &Migration, stripe: u32, position: u32) -> Option<PageId> {
         let stripes = migration.stripes(self.start..self.end);
         let before = stripes.contains(&stripe).then(|| stripe - stripes.start)?;
         Some(self.first_page + before * migration.layout.stripe_data_pages() + position)
@@ -56,9 +56,7 @@ impl<H: Host> Jobs<H> {
             migration,
             cursor..cursor.saturating_add(SKIPPED_BANDS * new.band_stripes()),
         );
-        let stripe_pages = u64::from(new.stripe_data_pages())
-            + new.code.cells() as u64 * u64::from(new.element_pages);
-        let count = (budget_pages / stripe_pages).clamp(1, STEP_STRIPES as u64) as u32;
+        let count = step_stripes(new, budget_pages);
         // The next band overwrites a slot that is free only once this one's cursor is saved.
         let band_end = (cursor + 1).next_multiple_of(new.band_stripes());
         let end = if skipped > cursor { skipped } else { band_end.min(cursor + count) };
@@ -92,7 +90,7 @@ impl<H: Host> Jobs<H> {
     ) -> Result<u64> {
         let migration = view.layouts.next.as_ref().ok_or(IoFailed)?;
         let (old, new) = (&view.current.layout, &migration.layout);
-        let most = (memory.0.len() as u32 / new.stripe_data_pages()).max(1);
+        let most = self.window_stripes(memory, new);
         let mut traffic_pages = 0;
         for start in steps.clone().step_by(most as usize) {
             let window =
@@ -115,16 +113,20 @@ impl<H: Host> Jobs<H> {
                     pages.for_each(|page| self.host.xor(&[page, 0]));
                 }
             }
-            list::sort_by_key(&mut olds, |&stripe| stripe);
-            let mut last = None;
-            olds.retain(|&mut stripe| last.replace(stripe) != Some(stripe));
+            sort_unique(&mut olds);
             traffic_pages += self.dispatch_all(task, StripeOp::Gather(window), old, &olds).await?;
             traffic_pages += self.dispatch_all(task, StripeOp::Scatter(window), new, &news).await?;
         }
         Ok(traffic_pages)
     }
 
-    async fn dispatch_all(
+    /// How many stripes of `new` a window holds.
+    pub(super) fn window_stripes(&self, memory: &WindowPages, new: &Layout) -> u32 {
+        let pages = self.restripe_window_pages(&self.view().current.layout).min(memory.0.len());
+        (pages as u32 / new.stripe_data_pages()).max(1)
+    }
+
+    pub(super) async fn dispatch_all(
         &self,
         task: Task<'_, H>,
         op: StripeOp,
@@ -190,8 +192,21 @@ impl<H: Host> Jobs<H> {
     }
 }
 
+/// How many stripes of `new` are moved with about `budget_pages` of traffic.
+pub(super) fn step_stripes(new: &Layout, budget_pages: u64) -> u32 {
+    let stripe_pages =
+        u64::from(new.stripe_data_pages()) + new.code.cells() as u64 * u64::from(new.element_pages);
+    (budget_pages / stripe_pages).clamp(1, new.band_stripes().into()) as u32
+}
+
+pub(super) fn sort_unique(stripes: &mut List<u32>) {
+    list::sort_by_key(stripes, |&stripe| stripe);
+    let mut last = None;
+    stripes.retain(|&mut stripe| last.replace(stripe) != Some(stripe));
+}
+
 /// The pieces of a new stripe that come from old ones: their new position and old place.
-fn sources<'a>(
+pub(super) fn sources<'a>(
     view: &'a LayoutView,
     migration: &'a Migration,
     stripe: u32,

@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 //! One step of whichever job is due, within the pace, and how far that job has come.
 
+use super::course::Course;
 use super::pace::Pace;
 use super::sweep;
 use super::Jobs;
@@ -26,7 +27,7 @@ impl<H: Host> Jobs<H> {
         let throttle = self.members.with(|members| members.roster().settings.throttle_bytes);
         // Asked each time, since administrators correct this flag on a running system.
         let rotational = self.writable_disks().iter().any(|disk| self.host.disk(disk).rotational);
-        let budget_pages = pace.begin(self.host.now_ms(), self.activity(), throttle);
+        let budget_pages = pace.begin(self.host.now_ms(), self.activity(), throttle, rotational);
         if matches!(kind, JobKind::Rebuild | JobKind::Reshape) {
             self.doubt_unchecked_mismatches()?;
         }
@@ -50,34 +51,40 @@ impl<H: Host> Jobs<H> {
         control: &mut ControlGuard<'_, H>,
         budget_pages: u64,
     ) -> Result<u64> {
+        if self.members.with(|members| members.roster().reshape_unmoved) {
+            apart(|| self.begin_moving(task, control)).await?;
+        }
+        let is_back = self.members.with(|members| members.roster().reshape_cancelled);
         let (view, cursor) = (self.view(), self.progress.reshape());
-        match view
-            .layouts
-            .next
-            .as_ref()
-            .filter(|migration| cursor < migration.layout.stripes())
-            .map(|migration| migration.method)
-        {
-            Some(Method::InPlace) => {
-                apart(|| self.migrate_step(task, control, &view, budget_pages)).await
+        let Some(course) = Course::new(&view, is_back).filter(|course| !course.is_over(cursor))
+        else {
+            return apart(|| self.finish_reshape(task, control)).await.map(|()| 0);
+        };
+        match course.migration.method {
+            Method::InPlace => {
+                apart(|| self.migrate_step(task, control, course, budget_pages)).await
             }
-            Some(Method::Forward | Method::Backward) => {
+            Method::Forward | Method::Backward if is_back => {
+                apart(|| self.restripe_back_step(task, control, &view, budget_pages)).await
+            }
+            Method::Forward | Method::Backward => {
                 apart(|| self.restripe_step(task, control, &view, budget_pages)).await
             }
-            None => apart(|| self.finish_reshape(task, control)).await.map(|()| 0),
         }
     }
 
     /// Progress is that of the last checkpoint, so that not even a crash sets it back.
     pub fn job_status(&self) -> Option<JobStatus> {
-        let (kind, blocked, filling, is_check_due) = self.members.with(|members| {
-            Some((
-                members.job()?,
-                members.obstacle(),
-                members.seats_where(SeatState::is_filling),
-                members.is_check_due(),
-            ))
-        })?;
+        let (kind, blocked, filling, is_check_due, is_cancelled) =
+            self.members.with(|members| {
+                Some((
+                    members.job()?,
+                    members.obstacle(),
+                    members.seats_where(SeatState::is_filling),
+                    members.is_check_due(),
+                    members.roster().reshape_cancelled,
+                ))
+            })?;
         let (view, saved) = (self.view(), self.progress.saved());
         let layout = view.next.as_ref().map_or(&view.current.layout, |next| &next.layout);
         let of_layout =
@@ -90,11 +97,21 @@ impl<H: Host> Jobs<H> {
                 (done, stripes * filling.len().max(1) as u64, layout.strip_pages())
             }
             JobKind::Resync => of_layout(saved.resync),
+            JobKind::Reshape if is_cancelled => {
+                of_layout(layout.stripes().saturating_sub(saved.reshape))
+            }
             JobKind::Reshape => of_layout(saved.reshape),
             JobKind::Scrub => of_layout(if is_check_due { 0 } else { saved.scrub }),
         };
         let bytes = |stripes: u64| stripes.min(total) * u64::from(stripe_pages) * PAGE_BYTES as u64;
         let blocked = blocked.or(self.read_only.then_some("the array is read-only"));
-        Some(JobStatus { kind, done_bytes: bytes(done), total_bytes: bytes(total), blocked })
+        let cancelling = is_cancelled && kind == JobKind::Reshape;
+        Some(JobStatus {
+            kind,
+            done_bytes: bytes(done),
+            total_bytes: bytes(total),
+            blocked,
+            cancelling,
+        })
     }
 }

@@ -1,17 +1,19 @@
 // SPDX-License-Identifier: GPL-2.0
-//! Owns the pool of workers, which take the stripes of a step in turn, so that reads, XOR and writes
-//! overlap.
+//! Owns the pool of workers, which take the stripes or the lots of a step in turn, so that reads, XOR
+//! and writes overlap.
 
 use super::restripe::Window;
 use super::Jobs;
 use crate::array::state::members::jobs::ScrubDepth;
 use crate::array::stripe::fill::Reads;
+use crate::array::stripe::lot::Lot;
 use crate::array::Outcome;
 use crate::format::ScrubTally;
 use crate::host::{Host, IoFailed};
 use crate::ids::DiskSet;
 use crate::list::{List, NoMemory};
-use crate::sync::{Monitor, Task};
+use crate::sync::{apart, Monitor, Task};
+use ecraid_base::Shared;
 
 /// The most stripes in a step.
 pub const STEP_STRIPES: usize = 256;
@@ -27,6 +29,14 @@ pub enum StripeOp {
     Gather(Window),
     /// Write this stripe of the new layout from the window.
     Scatter(Window),
+    /// The same two for a cancelled restripe: read a new stripe, and write to an old one.
+    GatherBack(Window),
+    ScatterBack(Window),
+}
+
+enum Work {
+    Stripe(StripeOp, StepItem),
+    Lot(Shared<Lot>),
 }
 
 /// One stripe of a step.
@@ -48,7 +58,10 @@ pub struct WorkerPool {
     op: Option<StripeOp>,
     items: List<StepItem>,
     taken: usize,
-    ended: usize,
+    /// The lot that waits for a worker.
+    lot: Option<Shared<Lot>>,
+    /// How many stripes and lots have not ended.
+    pending: usize,
     failed: bool,
     result: StepResult,
 }
@@ -56,13 +69,24 @@ pub struct WorkerPool {
 impl WorkerPool {
     pub fn new() -> core::result::Result<Monitor<Self>, NoMemory> {
         let (items, result) = (List::with_capacity(STEP_STRIPES)?, StepResult::default());
-        Monitor::new(Self { op: None, items, taken: 0, ended: 0, failed: false, result })
+        Monitor::new(Self {
+            op: None,
+            items,
+            taken: 0,
+            lot: None,
+            pending: 0,
+            failed: false,
+            result,
+        })
     }
 
-    fn take(&mut self) -> Option<(StripeOp, StepItem)> {
+    fn take(&mut self) -> Option<Work> {
+        if let Some(lot) = self.lot.take() {
+            return Some(Work::Lot(lot));
+        }
         let (op, item) = self.op.zip(self.items.get(self.taken).copied())?;
         self.taken += 1;
-        Some((op, item))
+        Some(Work::Stripe(op, item))
     }
 }
 
@@ -76,11 +100,26 @@ impl<H: Host> Jobs<H> {
 
     /// Has `op` done on the assigned stripes.
     pub async fn dispatch(&self, task: Task<'_, H>, op: StripeOp) -> Outcome<StepResult> {
-        self.workers.update(&self.host, |workers| workers.op = Some(op));
+        self.workers.update(&self.host, |workers| {
+            (workers.op, workers.pending) = (Some(op), workers.items.len())
+        });
+        self.await_workers(task).await
+    }
+
+    /// Has a worker move `lot`. [`Self::await_workers`] must follow.
+    pub async fn hand_over(&self, task: Task<'_, H>, lot: Shared<Lot>) {
+        self.workers.until(task.id, |workers| workers.lot.is_none().then_some(())).await;
+        self.workers.update(&self.host, |workers| {
+            (workers.lot, workers.pending) = (Some(lot), workers.pending + 1)
+        });
+    }
+
+    /// Waits until the workers have done all that they were given.
+    pub async fn await_workers(&self, task: Task<'_, H>) -> Outcome<StepResult> {
         let ended = |workers: &mut WorkerPool| {
-            (workers.ended == workers.items.len()).then_some(())?;
+            (workers.pending == 0).then_some(())?;
             workers.items.truncate(0);
-            (workers.op, workers.taken, workers.ended) = (None, 0, 0);
+            (workers.op, workers.taken) = (None, 0);
             let result = core::mem::take(&mut workers.result);
             Some(if core::mem::take(&mut workers.failed) { Err(IoFailed) } else { Ok(result) })
         };
@@ -89,15 +128,23 @@ impl<H: Host> Jobs<H> {
 
     pub async fn run_worker(&self, task: Task<'_, H>) {
         loop {
-            let (op, item) = self.workers.until(task.id, WorkerPool::take).await;
+            let work = self.workers.until(task.id, WorkerPool::take).await;
             let mut result = StepResult::default();
-            let outcome = self.work_on(task, op, item, &mut result).await;
+            let outcome = match work {
+                Work::Stripe(op, item) => apart(|| self.work_on(task, op, item, &mut result)).await,
+                Work::Lot(lot) => {
+                    // The scheduler may wait to hand over the next.
+                    self.workers.update(&self.host, |_| ());
+                    let moved = apart(|| self.work_on_lot(task, &lot)).await;
+                    moved.map(|pages| result.traffic_pages = pages)
+                }
+            };
             let is_last = self.workers.with(|workers| {
-                workers.ended += 1;
+                workers.pending -= 1;
                 workers.failed |= outcome.is_err();
                 workers.result.traffic_pages += result.traffic_pages;
                 workers.result.tally.add(&result.tally);
-                workers.ended == workers.items.len()
+                workers.pending == 0
             });
             if is_last {
                 self.workers.update(&self.host, |_| ());
@@ -117,7 +164,11 @@ impl<H: Host> Jobs<H> {
 
         let outcome = match op {
             StripeOp::Scatter(window) => self.scatter(task, context, window).await,
+            StripeOp::ScatterBack(window) => {
+                apart(|| self.scatter_back(task, context, window)).await
+            }
             _ if !context.is_written() => Ok(()),
+            StripeOp::GatherBack(window) => apart(|| self.gather_back(task, context, window)).await,
             StripeOp::Gather(window) => self.gather(task, context, window).await,
             StripeOp::Fill(reads) => self.fill_stripe(task, context, item.disks, reads).await,
             StripeOp::Scrub(depth) => {

@@ -2,6 +2,7 @@
 //! Changes of the members, of the layout and of the way that writes are protected. All of them
 //! need the control lock.
 
+pub mod cancel;
 pub mod join;
 pub mod mode;
 pub mod proposal;

@@ -88,16 +88,23 @@ impl<H: Host> Reconfigure<H> {
         Ok(())
     }
 
-    /// Makes the migration's layout the only one, and lets go of the members that it does not use.
+    /// Makes the layout that holds all data the only one, and lets go of the members that it does
+    /// not use.
     pub async fn finish_reshape(
         &self,
         task: Task<'_, H>,
         control: &mut ControlGuard<'_, H>,
     ) -> Result<()> {
-        let Some(next) = self.view().layouts.next.clone() else { return Ok(()) };
-        let bytes = next.layout.runs.pages() * PAGE_BYTES as u64;
-        self.adopt(task, control, Layouts { current: next.layout, next: None }, &[]).await?;
-        self.notice(format_args!("reshape done: the array holds {bytes} bytes"));
+        let Layouts { current: old, next: Some(next) } = self.view().layouts.clone() else {
+            return Ok(());
+        };
+        let (current, end) = match self.members.with(|members| members.roster().reshape_cancelled) {
+            true => (old, "cancelled"),
+            false => (next.layout, "done"),
+        };
+        let bytes = current.runs.pages() * PAGE_BYTES as u64;
+        self.adopt(task, control, Layouts { current, next: None }, &[]).await?;
+        self.notice(format_args!("reshape {end}: the array holds {bytes} bytes"));
         Ok(self.release_leavers(task, control, DiskSet::ALL).await?)
     }
 

@@ -102,7 +102,7 @@ impl<H: Host> Admin<H> {
         }
         self.announce_reinstated(reinstated);
         self.judge_parity(crashed, force)?;
-        self.forget_unmoved();
+        self.forget_vacant_stripes();
         self.journal.start_at(self.progress.journal_tail());
         let control = self.lock_control(self.task(CALLER)).await;
         self.lift_fence(&control);
@@ -192,19 +192,6 @@ impl<H: Host> Admin<H> {
         match task.wait_io().await.iter().next() {
             Some(disk) => Err(error!(Io, "a member fails writes", "{}", self.disk_name(disk))),
             None => Ok(()),
-        }
-    }
-
-    /// An interrupted window may have left bits past the cursor, for data that the crash then lost.
-    fn forget_unmoved(&self) {
-        let (view, cursor) = (self.view(), self.progress.reshape());
-        let Some((migration, side)) = view.layouts.next.as_ref().zip(view.next.as_ref()) else {
-            return;
-        };
-        let mut unmoved = migration.stripes(cursor..u32::MAX);
-        while let Some(stripe) = side.written.first_in(unmoved.clone()) {
-            side.written.set(stripe as usize, false, || ());
-            unmoved.start = stripe + 1;
         }
     }
 

@@ -12,11 +12,12 @@
 //! | The last otherwise | Dropped. If it may have been acknowledged, its stripes are resynced and in doubt |
 
 use super::scan::{Scan, ScannedRecord};
+use crate::array::jobs::course::Course;
 use crate::array::state::overlay::{Overlay, Plane, Source};
 use crate::array::{Admin, Outcome};
 use crate::ensure;
 use crate::error::Result;
-use crate::format::SeatState;
+use crate::format::{SeatState, Trailer};
 use crate::host::{DiskId, Host, IoFailed, IoKind, CALLER};
 use crate::ids::{SeatSet, Set};
 use crate::list::{self, List};
@@ -101,9 +102,12 @@ impl<H: Host> Admin<H> {
     /// Moves the reshape's cursor to where the batches before `end` leave it.
     pub fn follow_cursor(&self, scan: &Scan, end: u64) {
         let counted = scan.records.iter().filter(|record| record.trailer.batch < end);
-        let cursor = counted.map(|record| record.trailer.cursor).max().unwrap_or(0);
-        self.progress.set_reshape(self.progress.reshape().max(cursor));
-        self.mark_window_before(cursor);
+        let mut last = 0;
+        for stored in counted.map(|record| record.trailer.cursor).filter(|&stored| stored != 0) {
+            if core::mem::replace(&mut last, stored) != stored {
+                self.replay_cursor(stored);
+            }
+        }
     }
 
     /// The seats in use that should have a whole one among `records`, and do not.
@@ -209,7 +213,8 @@ impl<H: Host> Admin<H> {
     #[inline(never)]
     pub fn planes_of(&self, scan: &Scan, records: &[ScannedRecord]) -> Result<List<Plane>> {
         let (view, before) = (self.view(), self.progress.reshape());
-        let after = records.iter().map(|record| record.trailer.cursor).fold(before, u32::max);
+        let after =
+            records.iter().map(|record| record.trailer.cursor).fold(before, Trailer::advance);
         let mut planes = List::new();
         for page in records.iter().flat_map(|record| scan.pages_of(record)) {
             let found = view.live(after).find_map(|(side, stripes)| {
@@ -224,8 +229,8 @@ impl<H: Host> Admin<H> {
             found.into_iter().try_for_each(|plane| planes.push(plane))?;
         }
         // A move within a window changes no parity, so only one member's record may show it.
-        if let Some(new) = &view.next {
-            let mut window = before..after.min(new.layout.stripes());
+        if let Some(course) = Course::new(&view, after < before) {
+            let (new, mut window) = (course.target(), course.targets(before, after));
             while let Some(stripe) = new.written.first_in(window.clone()) {
                 ensure!(
                     planes.len() < 1 << 20,

@@ -125,6 +125,21 @@ impl StoredMap {
         self.edit(0..self.words.len(), |_, _| 0);
     }
 
+    /// Takes `numbers` out of the map.
+    pub fn remove_all(&self, numbers: Range<u32>) {
+        let (start, end) = (numbers.start as usize, numbers.end as usize);
+        // The bits of word `index` whose numbers are below `limit`.
+        let below =
+            |limit: usize, index: usize| bit(limit.saturating_sub(index * 64)).wrapping_sub(1);
+        let end_word = end.div_ceil(64).min(self.words.len());
+        for first in (start / 64..end_word).step_by(PAGE_WORDS) {
+            self.edit(first..end_word.min(first + PAGE_WORDS), |index, word| {
+                word & (below(start, index) | !below(end, index))
+            });
+            ecraid_base::breathe();
+        }
+    }
+
     /// Takes over the bits of `saved`, which the members already hold.
     pub fn inherit(&self, saved: &Self) {
         self.words.iter().zip(saved.words.iter()).for_each(|(mine, theirs)| mine.set(theirs.get()));

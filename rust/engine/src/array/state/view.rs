@@ -20,6 +20,9 @@ const DEFAULT_POOL_PAGES: usize = 6144;
 /// One operation takes as many pages of each cell as fit in this.
 const OPERATION_PAGES: usize = 4096;
 
+/// The window of a reshape on rotational members, beside the default pool: 64 MiB.
+const LONG_WINDOW_PAGES: usize = 16384;
+
 /// The size of the pool that the table asks for.
 pub fn pool_pages(memory_bytes: Option<u64>) -> usize {
     memory_bytes.map_or(DEFAULT_POOL_PAGES, |bytes| (bytes.min(512 << 20) as usize) / PAGE_BYTES)
@@ -174,16 +177,37 @@ impl<H: Host> State<H> {
         self.pool.grow(&self.host, pool_pages(self.memory_bytes).max(operation))?;
         let window = view.layouts.next.as_ref().filter(|_| !self.read_only).map_or(0, |next| {
             match next.method {
-                Method::InPlace => UNIT_PAGES,
+                // For the outputs of a unit, and for the cells that they are made from.
+                Method::InPlace => 2 * UNIT_PAGES,
                 Method::Forward | Method::Backward => {
                     UNIT_PAGES.max(next.layout.stripe_data_pages() as usize)
                 }
             }
         });
-        if reserve.0.len() < window {
-            reserve.0 = self.pool.set_aside(&self.host, window.next_power_of_two())?;
+        let mut provide = |pages: usize| -> Result<()> {
+            if reserve.0.len() < pages {
+                reserve.0 = self.pool.set_aside(&self.host, pages.next_power_of_two())?;
+            }
+            Ok(())
+        };
+        let long = if window > 0 { self.long_window_pages(&view.current.layout) } else { 0 };
+        provide(window.max(long)).or_else(|_| provide(window))
+    }
+
+    /// How many pages of data a restripe of `layout` gathers at once, unless one stripe has more.
+    pub fn restripe_window_pages(&self, layout: &Layout) -> usize {
+        self.long_window_pages(layout).max(UNIT_PAGES)
+    }
+
+    /// The window that makes seeks rare, as far as the array and its pool are large enough for it.
+    fn long_window_pages(&self, layout: &Layout) -> usize {
+        let disks = self.members.with(|members| members.held_disks());
+        if !disks.iter().any(|disk| self.host.disk(disk).rotational) {
+            return 0;
         }
-        Ok(())
+        let share = LONG_WINDOW_PAGES * pool_pages(self.memory_bytes) / DEFAULT_POOL_PAGES;
+        let band = layout.slot_pages as usize * layout.code.columns();
+        LONG_WINDOW_PAGES.min(share).min(band)
     }
 
     /// The layouts now.

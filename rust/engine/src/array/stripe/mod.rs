@@ -10,6 +10,7 @@ pub mod fetch;
 pub mod fill;
 pub mod findings;
 pub mod lock;
+pub mod lot;
 pub mod marks;
 pub mod mend;
 pub mod read;

@@ -111,14 +111,13 @@ impl<H: Host> Stripes<H> {
         Ok(())
     }
 
-    /// XORs the cell of each of `terms` into its output, whose first page is in `firsts`. `fetched`
-    /// is shown each lot of planes while that is in memory.
-    pub async fn add_terms(
+    /// XORs the cell of each of `terms` into its output, which it names by the first page. `fetched`
+    /// is shown the planes while they are in memory.
+    pub(super) async fn add_terms(
         &self,
         task: Task<'_, H>,
         context: &mut StripeContext,
         terms: &[Term],
-        firsts: &[PageId],
         fetched: impl Fn(&StripeContext),
     ) -> Outcome {
         context.rewind();
@@ -127,7 +126,7 @@ impl<H: Host> Stripes<H> {
             terms.iter().for_each(|term| context.wanted.insert(term.cell.into()));
             let outcome = self.fetch_to_move(task, context, false).await;
             if outcome.is_ok() {
-                self.accumulate(context, terms, firsts);
+                self.accumulate(context, terms);
                 fetched(context);
             }
             self.release(context);
@@ -136,11 +135,9 @@ impl<H: Host> Stripes<H> {
         Ok(())
     }
 
-    fn accumulate(&self, context: &mut StripeContext, terms: &[Term], firsts: &[PageId]) {
+    fn accumulate(&self, context: &mut StripeContext, terms: &[Term]) {
         for term in terms {
-            let first = firsts.get(term.output as usize).copied();
-            invariant!(&self.host, first.is_some(), "each term of a unit has its output");
-            let Some(first) = first else { continue };
+            let first = term.output;
             for (index, plane) in context.buffers.planes.clone().enumerate() {
                 let page = context.buffers.page(term.cell.into(), index);
                 context.xors.add(&self.host, first + plane, [first + plane, page].into_iter());

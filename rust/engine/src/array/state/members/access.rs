@@ -76,6 +76,16 @@ impl Access {
         Set::maybe(disk_of(&self.active, role)) | Set::maybe(disk_of(&self.filling, role))
     }
 
+    /// Whether what `role` reads may be used with no check against parity.
+    pub fn is_trusted(&self, role: Role) -> bool {
+        !self.failed && self.unverified_roles.is_empty() && self.readable_roles.has(role)
+    }
+
+    /// The same for every role.
+    pub fn is_all_trusted(&self) -> bool {
+        !self.failed && self.unverified_roles.is_empty() && self.readable_roles == self.roles
+    }
+
     /// The roles that have no [`reader`](Self::reader).
     #[inline]
     pub fn unread_roles(&self) -> RoleSet {

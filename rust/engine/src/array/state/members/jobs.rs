@@ -89,6 +89,14 @@ impl Members {
         self.roster.job_lost_data = true;
     }
 
+    pub fn note_reshape_moves(&mut self) {
+        self.roster.reshape_unmoved = false;
+    }
+
+    pub fn cancel_reshape(&mut self) {
+        self.roster.reshape_cancelled = true;
+    }
+
     pub fn scrub_depth(&self) -> ScrubDepth {
         match self.roster.scrub.is_some_and(|scrub| scrub.repair) {
             true if self.roster.recomputes => ScrubDepth::Recompute,

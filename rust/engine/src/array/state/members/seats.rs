@@ -141,9 +141,29 @@ impl Members {
             self.roster.lost.unmark_all(Mark::Hole, &pages_of_role(role, 0..u64::MAX));
         }
         self.roster.job_lost_data = false;
-        if layouts.next.is_none() {
+        self.roster.reshape_unmoved = layouts.next.is_some();
+        if core::mem::take(&mut self.roster.reshape_cancelled) {
+            self.roster.last_job = Some((JobKind::Reshape, JobEnd::Cancelled));
+        } else if layouts.next.is_none() {
             self.roster.last_job = Some((JobKind::Reshape, JobEnd::Done));
         }
+    }
+
+    /// Lets go of the disks that are being filled for a role that a member still holds. Tells
+    /// whether there were any.
+    pub fn cancel_replacements(&mut self) -> bool {
+        let roles = self.replaced_roles();
+        let is_replaced = |role| roles.has(Role::from_stored(role));
+        self.dismiss(|seat| seat.state.is_filling() && seat.role.is_some_and(is_replaced));
+        if roles.any() {
+            self.roster.last_job = Some((JobKind::Replace, JobEnd::Cancelled));
+        }
+        roles.any()
+    }
+
+    /// The roles that have both an active member and one that is being filled.
+    pub fn replaced_roles(&self) -> RoleSet {
+        self.filling_roles() & self.active_roles(Set::ALL)
     }
 
     /// Whether a device has failed since the last commit.
