@@ -55,7 +55,7 @@ build/$(PROFILE)/raidtool: $(TOOL_SOURCES)
 	$(CARGO) build --profile $(PROFILE) -p raidtool
 	install -D $(or $(CARGO_TARGET_DIR),target)/$(PROFILE:dev=debug)/raidtool $@
 
-# BENCH holds arguments for the benchmark, such as `io --only 4k` or `--publish`.
+# BENCH holds arguments for the benchmark, such as `spinning --only 4k` or `--publish`.
 bench: all
 	$(CARGO) build -p ecraid-bench
 	$(or $(CARGO_TARGET_DIR),target)/debug/ecraid-bench $(BENCH)

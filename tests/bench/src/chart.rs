@@ -1,5 +1,5 @@
 // SPDX-License-Identifier: GPL-2.0
-//! A bar for each ratio that should be at least some value.
+//! A bar for each ratio that has a target, turned so that longer is better.
 
 use crate::row::{Row, Target};
 use crate::tables::distinct;
@@ -26,11 +26,11 @@ fn text(x: f64, y: f64, content: &str) -> Text {
 }
 
 pub fn draw(rows: &[Row]) -> Document {
-    let goal = |row: &Row| match row.target {
-        Some(Target::AtLeast(goal)) => Some(goal),
-        _ => None,
+    let bar = |row: &Row| match row.target? {
+        Target::AtLeast(goal) => Some((row.ratio, goal)),
+        Target::AtMost(goal) => Some((row.ratio.recip(), goal.recip())),
     };
-    let rows: Vec<_> = rows.iter().filter_map(|row| Some((row, goal(row)?))).collect();
+    let rows: Vec<_> = rows.iter().filter_map(|row| Some((row, bar(row)?))).collect();
     let sections = distinct(rows.iter().map(|(row, _)| &row.section));
     let (width, height) =
         (LEFT + UNIT * MAX_RATIO + 50.0, LINE * (rows.len() + 2 * sections.len() + 2) as f64);
@@ -42,15 +42,15 @@ pub fn draw(rows: &[Row]) -> Document {
         .add(text(
             5.0,
             3.0,
-            "Throughput as a ratio to the peer's. The tick is the target; an orange bar misses it.",
+            "How many times as fast or as cheap as the peer. The tick is the target; an orange bar misses it.",
         ));
     let mut y = 0.0;
     for section in sections {
         y += 2.0 * LINE;
         chart = chart.add(text(5.0, y, section).set("font-weight", "bold"));
-        for (row, goal) in rows.iter().filter(|(row, _)| row.section == *section) {
+        for (row, (gain, goal)) in rows.iter().filter(|(row, _)| row.section == *section) {
             y += LINE;
-            let length = UNIT * row.ratio.min(MAX_RATIO);
+            let length = UNIT * gain.min(MAX_RATIO);
             chart = chart
                 .add(text(15.0, y, &row.name))
                 .add(rectangle(
@@ -61,7 +61,7 @@ pub fn draw(rows: &[Row]) -> Document {
                     if row.is_missed() { "#e08214" } else { "#4477aa" },
                 ))
                 .add(rectangle(LEFT + UNIT * goal, y - 1.0, 1.0, LINE, "black"))
-                .add(text(LEFT + length.max(UNIT * goal) + 5.0, y, &format!("{:.2}", row.ratio)));
+                .add(text(LEFT + length.max(UNIT * goal) + 5.0, y, &format!("{gain:.2}")));
         }
     }
     chart

@@ -1,70 +1,66 @@
 // SPDX-License-Identifier: GPL-2.0
-//! Measures ecraid beside md RAID-6. On the host it boots a VM for each part, runs itself in
-//! there, and writes the rows that come back as JSON, a chart and tables.
+//! Measures ecraid beside md RAID-6. On the host it boots a VM for each rig and array, runs itself
+//! in there, and writes the figures that come back as JSON, a chart and tables.
 
 mod chart;
-mod defaults;
-mod fio;
+mod figures;
+mod guest;
 mod host;
-mod io;
-mod jobs;
-mod peers;
+mod model;
 mod row;
-mod scale;
-mod shell;
+mod sections;
 mod tables;
 
 use anyhow::Result;
 use clap::{Parser, ValueEnum};
+use std::num::NonZeroUsize;
 
-/// One boot's worth of measurements.
 #[derive(Clone, Copy, PartialEq, ValueEnum)]
 enum Part {
-    /// XOR loops on the host, beside ISA-L.
-    Xor,
-    /// Reads and writes, whole and degraded.
-    Io,
-    /// Rebuild and growth behind a bandwidth limit.
+    /// Reads and writes on modelled spinning disks.
+    Spinning,
+    /// Scrub, rebuild and growth on them.
     Jobs,
-    /// Larger and wider arrays, and one CPU against two.
-    Scale,
-    /// The candidates for the default code, order and element size.
-    Defaults,
+    /// Reads and writes on modelled flash.
+    Flash,
+    /// The same disks, with checksums against without.
+    Checksums,
+    /// Instructions for each request, on RAM disks.
+    Instructions,
+    /// Writes while a real-time task holds one of two CPUs. Needs an idle host.
+    Cpus,
+    /// XOR loops on the host, beside ISA-L. Needs an idle host.
+    Xor,
 }
 
 #[derive(Parser)]
 struct Options {
     /// The parts to measure; all by default. The last results of the others are kept.
     parts: Vec<Part>,
-    /// Only the rows of `io` whose name has all of these words.
+    /// Only the cases whose key has one of these words, such as `long-overwrite,4k`.
     #[arg(long, value_delimiter = ',')]
     only: Vec<String>,
-    /// Interleaved repeats of each fio run. Many short ones cancel a shared host's drift best.
-    #[arg(long, default_value_t = 9, value_parser = clap::value_parser!(u32).range(1..))]
-    repeats: u32,
-    /// The length of each fio run.
-    #[arg(long, default_value_t = 250)]
-    run_ms: u32,
+    /// Measure md again, though its last results are kept.
+    #[arg(long)]
+    md: bool,
+    /// How many VMs run at once. It does not change the results.
+    #[arg(long, default_value = "2")]
+    jobs: NonZeroUsize,
     /// Write the results to Documentation/performance.md and its chart.
     #[arg(long)]
     publish: bool,
     /// Measure nothing; report the last results.
     #[arg(long)]
     reuse: bool,
+    /// What to measure in this VM, as JSON.
     #[arg(long, hide = true)]
-    guest: bool,
+    guest: Option<String>,
 }
 
 fn main() -> Result<()> {
     let options = Options::parse();
-    if !options.guest {
-        return host::run(&options);
+    match &options.guest {
+        Some(boot) => guest::measure(&serde_json::from_str(boot)?),
+        None => host::run(&options),
     }
-    options.parts.iter().try_for_each(|part| match part {
-        Part::Io => io::measure(&options),
-        Part::Jobs => jobs::measure(),
-        Part::Scale => scale::measure(&options),
-        Part::Defaults => defaults::measure(&options),
-        Part::Xor => anyhow::bail!("XOR is measured on the host"),
-    })
 }

@@ -1,8 +1,8 @@
 // SPDX-License-Identifier: GPL-2.0
 //! One result.
 
-use crate::fio::Sample;
 use serde::{Deserialize, Serialize};
+use std::fmt;
 
 /// What the ratio of ours to the peer's should be.
 #[derive(Clone, Copy, Serialize, Deserialize)]
@@ -20,9 +20,21 @@ pub struct Row {
     pub quantity: String,
     pub ours: f64,
     pub peer: f64,
-    /// The median of the repeats' ratios, which need not be the ratio of the medians.
+    /// With repeats, the median of their ratios, which need not be the ratio of the medians.
     pub ratio: f64,
     pub target: Option<Target>,
+    /// Whether the guest's CPU, and not the modelled disks, set the pace of either side.
+    #[serde(default)]
+    pub cpu_bound: bool,
+}
+
+impl fmt::Display for Target {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::AtLeast(bound) => write!(out, "≥ {bound:?}"),
+            Self::AtMost(bound) => write!(out, "≤ {bound:?}"),
+        }
+    }
 }
 
 impl Row {
@@ -31,56 +43,5 @@ impl Row {
             Target::AtLeast(bound) => self.ratio < bound,
             Target::AtMost(bound) => self.ratio > bound,
         })
-    }
-}
-
-/// Where the rows of one case go.
-pub struct Case<'a> {
-    pub section: &'a str,
-    pub name: &'a str,
-}
-
-impl Case<'_> {
-    /// Sends the host the medians of `pairs`, which are ours and the peer's from each repeat.
-    pub fn report(
-        &self,
-        quantity: &str,
-        pairs: impl IntoIterator<Item = [f64; 2]>,
-        target: Option<Target>,
-    ) {
-        let pairs: Vec<_> = pairs.into_iter().collect();
-        let of = |value: fn(&[f64; 2]) -> f64| median(pairs.iter().map(value).collect());
-        let row = Row {
-            section: self.section.into(),
-            name: self.name.into(),
-            quantity: quantity.into(),
-            ours: of(|pair| pair[0]),
-            peer: of(|pair| pair[1]),
-            ratio: of(|pair| pair[0] / pair[1].max(1e-9)),
-            target,
-        };
-        println!("{}", serde_json::json!(row));
-    }
-
-    /// Reports throughput and member sectors, with no target.
-    pub fn report_costs(&self, samples: &[[Sample; 2]]) {
-        self.report("MiB/s", samples.iter().map(|pair| pair.map(|one| one.mib_per_second)), None);
-        self.report("sectors", samples.iter().map(|pair| pair.map(|one| one.cost)), None);
-    }
-}
-
-fn median(mut values: Vec<f64>) -> f64 {
-    values.sort_by(f64::total_cmp);
-    (values[values.len() / 2] + values[(values.len() - 1) / 2]) / 2.0
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn median_of_odd_and_even_counts() {
-        assert_eq!(median(vec![9.0, 1.0, 2.0]), 2.0);
-        assert_eq!(median(vec![9.0, 1.0, 2.0, 4.0]), 3.0);
     }
 }

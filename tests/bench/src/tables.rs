@@ -42,11 +42,21 @@ fn table(section: &str, rows: &[&Row]) -> String {
 }
 
 fn cells(row: &Row) -> String {
-    let ratio = if row.is_missed() {
-        format!("**{:.2}** ✗", row.ratio)
+    let decimals = if (row.ratio - 1.0).abs() < 0.005 && row.ratio != 1.0 && row.target.is_some() {
+        3
     } else {
-        format!("{:.2}", row.ratio)
+        2
     };
+    let mut ratio = format!("{:.decimals$}", row.ratio);
+    if row.is_missed() {
+        ratio = format!("**{ratio}** ✗");
+    }
+    if let Some(target) = row.target {
+        ratio += &format!(" ({target})");
+    }
+    if row.cpu_bound {
+        ratio += " CPU-bound";
+    }
     format!(" {} / {} | {ratio} |", figure(row.ours), figure(row.peer))
 }
 
@@ -71,9 +81,11 @@ mod tests {
             peer: 120.0,
             ratio,
             target: Some(target),
+            cpu_bound: false,
         };
         let rows =
             [row("MiB/s", 0.5, Target::AtLeast(1.0)), row("sectors", 1.0, Target::AtMost(1.1))];
-        assert!(markdown(&rows).ends_with("| 4k | 60.0 / 120 | **0.50** ✗ | 120 / 120 | 1.00 |\n"));
+        assert!(markdown(&rows)
+            .ends_with("| 4k | 60.0 / 120 | **0.50** ✗ (≥ 1.0) | 120 / 120 | 1.00 (≤ 1.1) |\n"));
     }
 }

@@ -2,24 +2,14 @@
 //! Commands and kernel files in the guest.
 
 use anyhow::{ensure, Context, Result};
-use std::io::Write;
-use std::process::{Command, Stdio};
+use std::process::Command;
 use std::time::{Duration, Instant};
 
 /// Runs `line`, whose words are split at spaces, and gives its output.
 pub fn run(line: &str) -> Result<String> {
-    run_with_input(line, "")
-}
-
-/// The same, with `input` that fits a pipe.
-pub fn run_with_input(line: &str, input: &str) -> Result<String> {
     let mut words = line.split_whitespace();
     let program = words.next().context("an empty command")?;
-    let mut command = Command::new(program);
-    command.args(words).stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped());
-    let mut child = command.spawn().with_context(|| line.to_owned())?;
-    child.stdin.take().context("no pipe")?.write_all(input.as_bytes())?;
-    let output = child.wait_with_output()?;
+    let output = Command::new(program).args(words).output().with_context(|| line.to_owned())?;
     ensure!(output.status.success(), "{line}: {}", String::from_utf8_lossy(&output.stderr));
     Ok(String::from_utf8(output.stdout)?)
 }
@@ -41,27 +31,23 @@ pub fn field(text: &str, index: usize) -> Result<f64> {
         .parse()?)
 }
 
-/// Polls `done` for up to ten minutes.
+/// Polls `done` for up to an hour.
 pub fn wait_until(mut done: impl FnMut() -> Result<bool>) -> Result<()> {
     let start = Instant::now();
     while !done()? {
-        ensure!(start.elapsed() < Duration::from_secs(600), "waited ten minutes");
-        std::thread::sleep(Duration::from_millis(50));
+        ensure!(start.elapsed() < Duration::from_secs(3600), "waited an hour");
+        std::thread::sleep(Duration::from_millis(200));
     }
     Ok(())
 }
 
-/// The names of the VM's disks `range`, which are made non-rotational.
-pub fn disks(range: std::ops::Range<usize>) -> Result<Vec<String>> {
-    let letter = |index: usize| char::from(b'a' + index as u8);
-    let name = |index| match index {
-        0..26 => format!("vd{}", letter(index)),
-        _ => format!("vd{}{}", letter(index / 26 - 1), letter(index % 26)),
-    };
-    range
-        .map(name)
-        .map(|name| write(&format!("/sys/block/{name}/queue/rotational"), "0").map(|()| name))
-        .collect()
+/// The seconds for which the first CPU has run tasks, and the interrupts that met them.
+pub fn busy_s() -> Result<f64> {
+    // The count moves when a task leaves the CPU.
+    std::thread::sleep(Duration::from_millis(1));
+    let statistics = read("/proc/schedstat")?;
+    let line = statistics.lines().find(|line| line.starts_with("cpu0 "));
+    Ok(field(line.context("no CPU in /proc/schedstat")?, 7)? / 1e9)
 }
 
 /// Free memory in MiB, once the caches are dropped.
