@@ -25,11 +25,6 @@ static_assert(!IS_ENABLED(CONFIG_HIGHMEM), "dm-ecraid needs all memory to be map
 #define BLK_FEAT_ATOMIC_WRITES 0
 #endif
 
-/* A queue is per CPU unless it says otherwise. */
-#ifndef HAS_WQ_PERCPU
-#define WQ_PERCPU 0
-#endif
-
 #ifndef HAS_system_dfl_wq
 #define system_dfl_wq system_unbound_wq
 #endif

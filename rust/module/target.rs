@@ -10,7 +10,7 @@ use ecraid_base::NoMemory;
 use ecraid_engine::assemble::{inspect, Summary};
 use ecraid_engine::control::{Message, Setup, Status, TableLine};
 use ecraid_engine::error::{Cause, Error, Result};
-use ecraid_engine::host::{FIRST_LANE, PAGE_BYTES, PAGE_SECTORS, TASKS};
+use ecraid_engine::host::{FIRST_LANE, JOB_TASKS, PAGE_BYTES, PAGE_SECTORS, TASKS};
 use ecraid_engine::{ensure, error};
 use ecraid_wrappers::disks::ids;
 use ecraid_wrappers::power;
@@ -189,7 +189,8 @@ impl Target for Ecraid {
     type Notes = Notes;
 
     fn tasks() -> Plan {
-        Plan { count: ALL_TASKS, short: FIRST_LANE.into()..TASKS }
+        let background = JOB_TASKS.start.into()..JOB_TASKS.end.into();
+        Plan { count: ALL_TASKS, short: FIRST_LANE.into()..TASKS, background }
     }
 
     fn create(

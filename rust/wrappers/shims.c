@@ -22,11 +22,9 @@ struct module *ecraid_this_module(void) { return THIS_MODULE; }
 int ecraid_watch_sleep(struct notifier_block *block) { return register_pm_notifier(block); }
 void ecraid_unwatch_sleep(struct notifier_block *block) { unregister_pm_notifier(block); }
 
-struct workqueue_struct *ecraid_alloc_workqueue(const char *device) { return alloc_workqueue("ecraid/%s", WQ_MEM_RECLAIM | WQ_PERCPU, 0, device); }
+struct workqueue_struct *ecraid_alloc_workqueue(const char *device) { return alloc_workqueue("ecraid/%s", WQ_MEM_RECLAIM | WQ_UNBOUND, 0, device); }
 void ecraid_init_work(struct work_struct *work, work_func_t run) { INIT_WORK(work, run); }
 void ecraid_init_timer(struct timer_list *timer, void (*run)(struct timer_list *)) { timer_setup(timer, run, 0); }
-/* Without preemption, no CPU goes offline between counting them and picking one. */
-int ecraid_spread_cpu(unsigned int rank) { guard(preempt)(); return cpumask_local_spread(rank, NUMA_NO_NODE); }
 void ecraid_queue_work(struct workqueue_struct *queue, struct work_struct *work) { queue_work(queue, work); }
 void ecraid_queue_system_work(struct work_struct *work) { queue_work(system_dfl_wq, work); }
 void ecraid_init_completion(struct completion *completion) { init_completion(completion); }

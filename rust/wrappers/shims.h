@@ -1,6 +1,7 @@
 /* SPDX-License-Identifier: GPL-2.0 */
 /* What bindgen reads: the kernel's headers, and names for their macros and inlines. */
 #include "../compat/compat.h"
+#include <linux/ioprio.h>
 #include <linux/reboot.h>
 #include <linux/suspend.h>
 #include <linux/xxhash.h>
@@ -23,6 +24,8 @@ static const blk_opf_t ECRAID_NOUNMAP = REQ_NOUNMAP;
 static const blk_opf_t ECRAID_READ_HINTS = REQ_SYNC | REQ_META | REQ_PRIO | REQ_RAHEAD;
 /* Without both flags, writeback throttling takes a write for background work. */
 static const blk_opf_t ECRAID_WRITE = REQ_OP_WRITE | REQ_SYNC | REQ_IDLE;
+/* Not the idle class: mq-deadline holds that back for 10 seconds, and with it whoever waits for a job's locks. */
+static const unsigned short ECRAID_LOW_PRIORITY = IOPRIO_CLASS_BE << IOPRIO_CLASS_SHIFT | (IOPRIO_NR_LEVELS - 1);
 /* What members may have that an array has not. */
 static const blk_features_t ECRAID_MEMBER_FEATURES = BLK_FEAT_POLL | BLK_FEAT_NOWAIT |
 	BLK_FEAT_PCI_P2PDMA | BLK_FEAT_ATOMIC_WRITES | BLK_FEAT_STABLE_WRITES;
@@ -45,7 +48,6 @@ void ecraid_unwatch_sleep(struct notifier_block *block);
 struct workqueue_struct *ecraid_alloc_workqueue(const char *device);
 void ecraid_init_work(struct work_struct *work, work_func_t run);
 void ecraid_init_timer(struct timer_list *timer, void (*run)(struct timer_list *));
-int ecraid_spread_cpu(unsigned int rank);
 void ecraid_queue_work(struct workqueue_struct *queue, struct work_struct *work);
 void ecraid_queue_system_work(struct work_struct *work);
 void ecraid_init_completion(struct completion *completion);

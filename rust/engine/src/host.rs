@@ -8,6 +8,7 @@
 use crate::list::NoMemory;
 use crate::text::Text;
 use core::fmt;
+use core::ops::Range;
 
 /// Bytes in a sector, the unit of addresses in requests and member I/O.
 pub const SECTOR_BYTES: usize = 512;
@@ -23,6 +24,8 @@ pub const MAX_IO_PAGES: usize = 256;
 pub const TASKS: usize = 144;
 /// The task that opens, commands and closes an array: the host's own thread, one call at a time.
 pub const CALLER: TaskId = 0;
+/// The tasks that run rebuilds, scrubs and reshapes, whose I/O may give way to that of others.
+pub const JOB_TASKS: Range<TaskId> = 4..13;
 /// The tasks from this one on serve users' requests. Their polls are short and never allocate.
 pub const FIRST_LANE: TaskId = 16;
 

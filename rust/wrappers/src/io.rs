@@ -6,6 +6,7 @@ use crate::context::{sleep_until, Reading};
 use crate::disks::{DiskEntry, Lease};
 use crate::pages::{OutOfRange, Span};
 use crate::table::Table;
+use crate::tasks::Plan;
 use core::ptr::NonNull;
 use kernel::error::to_result;
 use kernel::prelude::*;
@@ -47,6 +48,7 @@ struct Tag {
 struct Account {
     pending: Atomic<u32>,
     failed: Atomic<u64>,
+    priority: u16,
 }
 
 impl Account {
@@ -71,11 +73,13 @@ unsafe impl Send for Bios {}
 unsafe impl Sync for Bios {}
 
 impl Bios {
-    pub(crate) fn new(tasks: usize) -> Result<Self> {
-        let mut accounts = KVVec::with_capacity(tasks, GFP_KERNEL)?;
-        for _ in 0..tasks {
-            accounts
-                .push(Account { pending: Atomic::new(0), failed: Atomic::new(0) }, GFP_KERNEL)?;
+    pub(crate) fn new(tasks: &Plan) -> Result<Self> {
+        let mut accounts = KVVec::with_capacity(tasks.count, GFP_KERNEL)?;
+        for task in 0..tasks.count {
+            let priority =
+                if tasks.background.contains(&task) { c::ECRAID_LOW_PRIORITY } else { 0 };
+            let account = Account { pending: Atomic::new(0), failed: Atomic::new(0), priority };
+            accounts.push(account, GFP_KERNEL)?;
         }
         let set = KBox::pin(Opaque::zeroed(), GFP_KERNEL)?;
         let flags = (c::BIOSET_NEED_BVECS | c::BIOSET_PERCPU_CACHE) as c_int;
@@ -249,6 +253,7 @@ impl Sender<'_> {
                 blame: self.blame,
             });
             (*bio).bi_iter.bi_sector = sector;
+            (*bio).bi_ioprio = self.account.priority;
             (*bio).bi_end_io = Some(end_io);
             bio
         }

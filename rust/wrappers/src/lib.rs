@@ -4,7 +4,6 @@
 //! Unless it says otherwise, a function here is for task context.
 
 pub mod context;
-mod crowding;
 pub mod disks;
 pub mod entry;
 pub mod io;

@@ -49,7 +49,7 @@ impl Table {
         // SAFETY: A disk's name ends in a NUL.
         let name = unsafe { CStr::from_char_ptr(c::ecraid_disk_name(disk)) };
         let table = Self {
-            bios: Bios::new(tasks.count)?,
+            bios: Bios::new(&tasks)?,
             tasks: Tasks::new(name, tasks)?,
             // SAFETY: The disk outlives the table.
             disks: unsafe { Disks::new(disk, mode & c::ECRAID_OPEN_WRITE != 0) }?,

@@ -4,9 +4,11 @@
 //! Short tasks share about one work item for each CPU, which polls all that are ready inside one
 //! block plug, so that each disk is told once of many requests. Every other task has its own work
 //! item. Task 0 is whoever calls [`Tasks::block_on`].
+//!
+//! No work item is tied to a CPU. The scheduler spreads them over the housekeeping CPUs, and moves
+//! them away from one that a real-time task holds.
 
 use crate::c;
-use crate::crowding::Crowding;
 use core::cell::UnsafeCell;
 use core::future::Future;
 use core::mem::MaybeUninit;
@@ -15,8 +17,8 @@ use core::ptr::NonNull;
 use core::task::{Context, Poll, Waker};
 use kernel::alloc::{AllocError, KVBox};
 use kernel::prelude::*;
-use kernel::sync::atomic::{Atomic, Full, Relaxed};
-use kernel::sync::{new_mutex, Arc, Mutex};
+use kernel::sync::atomic::{Atomic, AtomicFlag, Full, Relaxed};
+use kernel::sync::{new_mutex, Mutex};
 use kernel::types::Opaque;
 
 /// Pinned in effect: the kernel's `Pin<Box>` cannot hold a trait object.
@@ -43,8 +45,8 @@ fn filled<T>(count: usize, make: impl Fn(usize) -> Result<T>) -> Result<KVVec<T>
 
 /// The most tasks that share a work item: one bit each in a word.
 const RUNNER_TASKS: usize = 64;
-/// How often a run takes up the tasks that became ready during it, so that they share its plug.
-const EXTRA_ROUNDS: usize = 2;
+/// How often a run of short tasks takes up those that are ready, so that they share its plug.
+const SHORT_ROUNDS: usize = 3;
 
 #[derive(Default)]
 struct Body {
@@ -57,11 +59,14 @@ struct Body {
 /// # Invariants
 ///
 /// Only the work item touches `bodies`, except while it is disabled.
+#[repr(align(64))]
 struct Runner {
     work: Opaque<c::work_struct>,
     queue: NonNull<c::workqueue_struct>,
-    /// For one of short tasks: its own CPU, and whether to go there.
-    home: Option<(c_int, Arc<Crowding>)>,
+    /// How many times a run looks for ready bodies.
+    rounds: usize,
+    /// Whether a run will look at `ready` again. Queueing it then would wake a thread for nothing.
+    is_running: AtomicFlag,
     /// The bodies to poll, one bit each.
     ready: Atomic<u64>,
     bodies: UnsafeCell<KVVec<Body>>,
@@ -69,13 +74,15 @@ struct Runner {
 
 impl Runner {
     /// The work is not initialised yet.
-    fn new(
-        queue: NonNull<c::workqueue_struct>,
-        tasks: usize,
-        home: Option<(c_int, Arc<Crowding>)>,
-    ) -> Result<Self> {
-        let bodies = UnsafeCell::new(filled(tasks, |_| Ok(Body::default()))?);
-        Ok(Self { work: Opaque::zeroed(), queue, home, ready: Atomic::new(0), bodies })
+    fn new(queue: NonNull<c::workqueue_struct>, tasks: usize, rounds: usize) -> Result<Self> {
+        Ok(Self {
+            work: Opaque::zeroed(),
+            queue,
+            rounds,
+            is_running: AtomicFlag::new(false),
+            ready: Atomic::new(0),
+            bodies: UnsafeCell::new(filled(tasks, |_| Ok(Body::default()))?),
+        })
     }
 
     #[inline]
@@ -85,14 +92,16 @@ impl Runner {
         while let Err(now) = self.ready.cmpxchg(old, old | bodies, Full) {
             old = now;
         }
-        let home = self.home.as_ref().filter(|(_, crowding)| crowding.is_crowded());
-        // SAFETY: The work is initialised, and the queue outlives every use of a runner. The CPU
-        // has been online, and if it no longer is, another runs the work.
-        unsafe {
-            match home {
-                Some(&(cpu, _)) => _ = c::queue_work_on(cpu, self.queue.as_ptr(), self.work.get()),
-                None => c::ecraid_queue_work(self.queue.as_ptr(), self.work.get()),
-            }
+        if !self.is_running.load(Relaxed) {
+            self.queue_if_ready();
+        }
+    }
+
+    #[inline]
+    fn queue_if_ready(&self) {
+        if self.ready.load(Relaxed) != 0 {
+            // SAFETY: The work is initialised, and the queue outlives every use of a runner.
+            unsafe { c::ecraid_queue_work(self.queue.as_ptr(), self.work.get()) };
         }
     }
 
@@ -105,15 +114,14 @@ impl Runner {
             let runner = &*kernel::container_of!(Opaque::cast_from(work), Self, work);
             (runner, &mut *runner.bodies.get())
         };
-        let ready = runner.ready.xchg(0, Full);
-        let Some((_, crowding)) = &runner.home else {
-            return plugged(|| poll_each(bodies, ready));
-        };
-        let later = (0..EXTRA_ROUNDS).map(|_| runner.ready.xchg(0, Full));
-        let rounds = Iterator::chain([ready].into_iter(), later).take_while(|&ready| ready != 0);
-        crowding.run(ready.count_ones(), || {
-            plugged(|| rounds.for_each(|ready| poll_each(bodies, ready)));
+        runner.is_running.xchg(true, Relaxed);
+        let rounds = (0..runner.rounds).map(|_| runner.ready.xchg(0, Full));
+        plugged(|| {
+            rounds.take_while(|&ready| ready != 0).for_each(|ready| poll_each(bodies, ready))
         });
+        // Fully ordered, as is a wake: either that sees the flag cleared, or this sees its bits.
+        runner.is_running.xchg(false, Full);
+        runner.queue_if_ready();
     }
 
     /// Swaps the future at `index`, once any poll by this runner has ended.
@@ -132,9 +140,7 @@ impl Runner {
             old
         };
         // Disabling cancelled a run that its other tasks may have been woken for.
-        if self.ready.load(Relaxed) != 0 {
-            self.wake(0);
-        }
+        self.wake(0);
         old
     }
 }
@@ -222,6 +228,8 @@ pub struct Plan {
     pub count: usize,
     /// Those whose polls are short and never wait for memory.
     pub short: Range<usize>,
+    /// Those whose I/O has a low priority.
+    pub background: Range<usize>,
 }
 
 /// The tasks of one table.
@@ -244,7 +252,7 @@ unsafe impl Sync for Tasks {}
 impl Tasks {
     /// Room for the tasks of `plan`.
     pub fn new(name: &CStr, plan: Plan) -> Result<Self> {
-        let Plan { count, short } = plan;
+        let Plan { count, short, .. } = plan;
         // SAFETY: `name` is a C string, and is copied.
         let queue = unsafe { c::ecraid_alloc_workqueue(name.as_char_ptr()) };
         let queue = Queue(NonNull::new(queue).ok_or(ENOMEM)?);
@@ -257,12 +265,9 @@ impl Tasks {
             None => (task, 0),
         };
         let tasks_of = |runner| (0..count).filter(|&task| place(task).0 == runner).count();
-        let crowding = Arc::new(Crowding::new(), GFP_KERNEL)?;
         let runner = |runner: usize| {
-            let rank = short.contains(&runner).then(|| (runner - short.start) as u32);
-            // SAFETY: Any rank is allowed, and gives an online CPU.
-            let cpu = rank.map(|rank| unsafe { c::ecraid_spread_cpu(rank) });
-            Runner::new(queue.0, tasks_of(runner), cpu.map(|cpu| (cpu, crowding.clone())))
+            let rounds = if short.contains(&runner) { SHORT_ROUNDS } else { 1 };
+            Runner::new(queue.0, tasks_of(runner), rounds)
         };
         let runners = filled(count, runner)?;
         let entries = filled(count, |task| {

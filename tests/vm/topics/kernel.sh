@@ -48,6 +48,39 @@ test_jobs_rest_during_sleep() {
   finish_and_verify
 }
 
+# trace_of EVENT COMMAND…: prints that event's lines for the members while COMMAND runs.
+trace_of() {
+  local numbers=() disk
+  for disk in "${D[@]}"; do numbers+=(-e " $(tr : , <"$(sysfs_of "$disk")/dev") "); done
+  [ -e $TRACING/trace ] || busybox mount -t tracefs tracefs $TRACING
+  : >$TRACING/trace
+  echo "block:$1" >$TRACING/set_event
+  "${@:2}" >&2
+  : >$TRACING/set_event
+  busybox grep "${numbers[@]}" $TRACING/trace
+}
+
+test_work_keeps_to_housekeeping_cpus() {
+  local cpu mask=/sys/devices/virtual/workqueue/cpumask all
+  all=$(<$mask)
+  create 5
+  for cpu in 0 1; do
+    echo $((1 << cpu)) >$mask
+    trace_of block_bio_queue taskset $((2 >> cpu)) xfs_io -d -c 'pwrite -b 1m 0 8m' -c fsync "$A" >trace
+    echo "$all" >$mask
+    same "$(awk '/ W/ { print $2 }' trace | sort -u)" "[00$cpu]"
+  done
+}
+
+test_jobs_have_a_low_priority() {
+  create 5
+  trace_of block_rq_issue put 0 $((4 * M)) >trace
+  contains "$(<trace)" ' W'
+  same "$(awk '/ be,0,7 /' trace)" ''
+  trace_of block_rq_issue scrub >trace
+  holds "$(awk '/ R.* be,0,7 / { sectors += $(NF - 2) } END { print sectors + 0 }' trace) >= 4 * $M / 512"
+}
+
 use_swap() {
   mkswap $SWAP
   swapon $SWAP

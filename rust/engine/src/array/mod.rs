@@ -48,7 +48,7 @@ mod stripe;
 
 pub use api::{Leg, Pass, Route};
 
-use crate::host::{Host, IoFailed, TaskId, FIRST_LANE, TASKS};
+use crate::host::{Host, IoFailed, TaskId, FIRST_LANE, JOB_TASKS, TASKS};
 use jobs::Jobs;
 
 /// Puts changes of the roster and of the intent map on the members.
@@ -62,6 +62,8 @@ const SCHEDULER: TaskId = 4;
 /// The first of those that work on stripes for the jobs.
 const FIRST_WORKER: TaskId = 5;
 const WORKERS: usize = 8;
+const _: () =
+    assert!(JOB_TASKS.start == SCHEDULER && JOB_TASKS.end == FIRST_WORKER + WORKERS as u8);
 const MAX_LANES: usize = TASKS - FIRST_LANE as usize;
 
 /// The outcome of work that only the array's failure, or lost data, can stop.
