@@ -2,6 +2,7 @@
 //! The kernel as the engine's [`Host`].
 
 use core::fmt;
+use ecraid_engine::array::Expected;
 use ecraid_engine::host::{
     self, DiskId, DiskInfo, DiskMask, Extent, Host, Io, IoFailed, IoKind, Level, PageId,
     RequestKind, TaskId, Ticket, Transfer, SECTOR_BYTES,
@@ -26,6 +27,8 @@ pub(crate) struct Notes {
     pub(crate) ticket: Ticket,
     /// The pass of a read that went straight to a member.
     pub(crate) pass: u8,
+    /// What such a read must give, while that has yet to be checked.
+    pub(crate) expected: Expected,
 }
 
 pub(crate) struct Request(pub(crate) request::Request<Notes>);
@@ -56,7 +59,7 @@ impl host::Request for Request {
     }
 
     fn set_ticket(&mut self, ticket: Ticket) {
-        self.0.set_notes(Notes { ticket, pass: 0 });
+        self.0.set_notes(Notes { ticket, ..Notes::default() });
     }
 }
 
@@ -188,6 +191,10 @@ impl Host for Kernel {
 
     fn hash(&self, page: PageId, seed: u64) -> u64 {
         self.checked(self.table.pages.hash(page, seed))
+    }
+
+    fn checksum(&self, page: PageId) -> u32 {
+        self.checked(self.table.pages.checksum(page))
     }
 
     fn is_zero(&self, page: PageId) -> bool {

@@ -6,7 +6,7 @@ use core::future::{poll_fn, Future};
 use core::pin::{pin, Pin};
 use core::task::Poll;
 use ecraid_base::{NoMemory, Owned, Shared};
-use ecraid_engine::array::{Array, Leg, Pass, Route};
+use ecraid_engine::array::{Array, Digest, Expected, Leg, Pass, Route};
 use ecraid_engine::control::Setup;
 use ecraid_engine::error::Result;
 use ecraid_engine::host::{TaskId, TASKS};
@@ -16,7 +16,7 @@ use ecraid_wrappers::tasks::boxed;
 use kernel::prelude::{InPlaceInit, KBox, GFP_KERNEL};
 use kernel::sync::{new_spinlock_irq, SpinLockIrq};
 
-/// The task, after the engine's, that hands it the reads that a member failed.
+/// The task, after the engine's, that checks long reads and hands it those that were not right.
 const RETRIER: usize = TASKS;
 pub(crate) const ALL_TASKS: usize = RETRIER + 1;
 
@@ -24,6 +24,25 @@ pub(crate) const ALL_TASKS: usize = RETRIER + 1;
 const LEGS: usize = 32;
 /// A longer leg goes alone. It would gain little, and a few of them have more pages than a bio holds.
 const SHORT_LEG_SECTORS: u32 = 256;
+
+/// A longer read has its checksums checked by the retrier, not in the member's interrupt.
+const SHORT_READ_SECTORS: u32 = 256;
+
+/// Whether `read` is `expected`. The caller may be changing its pages, so a mismatch blames nobody.
+fn matches(read: &request::Request<Notes>, expected: Digest) -> bool {
+    let mut digest = Digest::default();
+    read.checksums(|checksum| digest.add(checksum));
+    digest == expected
+}
+
+/// Whether a read that members have served may end at once. For any context.
+#[inline]
+pub(crate) fn is_done(read: &request::Request<Notes>) -> bool {
+    match read.notes().expected {
+        Expected::Anything => true,
+        Expected::Digest(digest) => read.shape().sectors <= SHORT_READ_SECTORS && matches(read, digest),
+    }
+}
 
 fn wrapped(Leg { disk, sector, sectors }: Leg) -> request::Leg {
     request::Leg { disk, sector, sectors }
@@ -96,14 +115,15 @@ impl Live {
                 let notes = Notes { pass: pass.0, ..Notes::default() };
                 let lent = match leg.sectors < extent.sectors && leg.sectors <= SHORT_LEG_SECTORS {
                     true => self.lend_long(bio, leg, notes),
-                    false => bio.lend(&[wrapped(leg)], notes),
+                    false => self.lend(bio, &[wrapped(leg)], notes),
                 };
                 if let Err(request) = lent {
-                    self.returned(notes, Some(request));
+                    self.array.direct_done(pass);
+                    self.array.submit(Request(request));
                 }
             }
             Route::Queued { sectors, ticket } => {
-                self.array.submit(Request(bio.accept(sectors, Notes { ticket, pass: 0 })));
+                self.array.submit(Request(bio.accept(sectors, Notes { ticket, ..Notes::default() })));
             }
         }
     }
@@ -121,14 +141,32 @@ impl Live {
         let later = later.take_while(|leg| leg.sectors <= SHORT_LEG_SECTORS);
         let filled = legs.iter_mut().skip(1).zip(later).map(|(place, leg)| *place = wrapped(leg));
         let count = 1 + filled.count();
-        bio.lend(legs.get(..count).unwrap_or_default(), notes)
+        self.lend(bio, legs.get(..count).unwrap_or_default(), notes)
+    }
+
+    /// Hands the read back if its checksums are not at hand, so that its lane fetches them.
+    #[inline]
+    fn lend(
+        &self,
+        bio: Incoming<'_, Notes>,
+        legs: &[request::Leg],
+        notes: Notes,
+    ) -> core::result::Result<(), request::Request<Notes>> {
+        let each = legs.iter().map(|&request::Leg { disk, sector, sectors }| Leg { disk, sector, sectors });
+        match self.array.expect(each) {
+            Some(expected) => bio.lend(legs, Notes { expected, ..notes }),
+            None => Err(bio.accept(legs.first().map_or(0, |leg| leg.sectors), notes)),
+        }
     }
 
     /// Ends a read that went straight to members. For any context.
     #[inline]
-    pub(crate) fn returned(&self, notes: Notes, failed: Option<request::Request<Notes>>) {
+    pub(crate) fn returned(&self, notes: Notes, read: Option<request::Request<Notes>>, succeeded: bool) {
         self.array.direct_done(Pass(notes.pass));
-        if let Some(request) = failed {
+        if let Some(mut request) = read {
+            if !succeeded {
+                request.set_notes(Notes::default());
+            }
             self.retries.lock().push(request);
             self.array.host().table().tasks.wake(RETRIER);
         }
@@ -137,7 +175,10 @@ impl Live {
     fn retry(&self) -> Poll<()> {
         let mut requests = core::mem::take(&mut *self.retries.lock());
         while let Some(request) = requests.pop() {
-            self.array.submit(Request(request));
+            match request.notes().expected {
+                Expected::Digest(digest) if matches(&request, digest) => request.complete(true),
+                _ => self.array.submit(Request(request)),
+            }
         }
         Poll::Pending
     }

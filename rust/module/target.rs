@@ -3,7 +3,7 @@
 
 use crate::host::{Kernel, Notes};
 use crate::members;
-use crate::running::{call, Live, Running, ALL_TASKS};
+use crate::running::{self, call, Live, Running, ALL_TASKS};
 use core::ffi::CStr;
 use core::fmt::{self, Write};
 use ecraid_base::NoMemory;
@@ -253,8 +253,13 @@ impl Target for Ecraid {
     }
 
     #[inline]
-    fn returned(running: &Running, notes: Notes, failed: Option<Request<Notes>>) {
-        running.returned(notes, failed);
+    fn is_done(read: &Request<Notes>) -> bool {
+        running::is_done(read)
+    }
+
+    #[inline]
+    fn returned(running: &Running, notes: Notes, read: Option<Request<Notes>>, succeeded: bool) {
+        running.returned(notes, read, succeeded);
     }
 
     fn before_event(&self) {

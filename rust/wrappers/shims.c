@@ -64,10 +64,13 @@ void ecraid_forbid_unmapping_zeroes(struct queue_limits *limits) { forbid_unmapp
 #ifdef CONFIG_X86_64
 #include <asm/fpu/api.h>
 
+bool ecraid_has_crc32(void) { return boot_cpu_has(X86_FEATURE_XMM4_2); }
 bool ecraid_has_avx2(void) { return boot_cpu_has(X86_FEATURE_AVX2) && cpu_has_xfeatures(XFEATURE_MASK_SSE | XFEATURE_MASK_YMM, NULL); }
 bool ecraid_has_avx512(void) { return boot_cpu_has(X86_FEATURE_AVX512F) && cpu_has_xfeatures(XFEATURE_MASK_AVX512, NULL); }
 bool ecraid_fpu_usable(void) { return irq_fpu_usable(); }
 /* Integer instructions need neither the x87 nor the MXCSR set up. */
 void ecraid_fpu_begin(void) { kernel_fpu_begin_mask(0); }
 void ecraid_fpu_end(void) { kernel_fpu_end(); }
+#else
+bool ecraid_has_crc32(void) { return false; }
 #endif

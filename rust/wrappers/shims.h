@@ -74,6 +74,8 @@ sector_t ecraid_disk_sectors(struct gendisk *disk);
 void ecraid_set_sectors(struct dm_target *ti, sector_t sectors);
 void ecraid_forbid_unmapping_zeroes(struct queue_limits *limits);
 
+bool ecraid_has_crc32(void);
+
 #ifdef CONFIG_X86_64
 bool ecraid_has_avx2(void);
 bool ecraid_has_avx512(void);

@@ -250,6 +250,11 @@ pub fn xxh64(bytes: &[u8], seed: u64) -> u64 {
     xxhash_rust::xxh64::xxh64(bytes, seed)
 }
 
+/// Goes on with a CRC32C, which starts at 0, over `bytes`.
+pub fn crc32c(crc: u32, bytes: &[u8]) -> u32 {
+    crc32c::crc32c_append(crc, bytes)
+}
+
 /// Lets other threads run during a long computation. Not under a [`Lock`].
 pub fn breathe() {
     assert!(!LOCKED.get(), "sleep under a spin lock");

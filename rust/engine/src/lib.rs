@@ -20,6 +20,16 @@ macro_rules! invariant {
     };
 }
 
+/// Awaits a future in stack frames of its own. A plain `.await` may build it in the caller's frame,
+/// which is then as large as the largest of its futures, and the kernel's stack is small.
+macro_rules! apart {
+    ($future:expr) => {{
+        let mut place = core::pin::pin!(None);
+        $crate::sync::start_apart(place.as_mut(), || $future);
+        $crate::sync::poll_apart(place).await
+    }};
+}
+
 pub mod array;
 pub mod assemble;
 pub mod bits;

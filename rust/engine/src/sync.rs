@@ -8,7 +8,7 @@ use crate::ids::{DiskSet, Set};
 use crate::list::NoMemory;
 use core::future::{poll_fn, Future};
 use core::ops::{Deref, DerefMut};
-use core::pin::{pin, Pin};
+use core::pin::Pin;
 use core::task::{Context, Poll};
 use ecraid_base::Lock;
 
@@ -17,21 +17,21 @@ pub fn until<R>(mut test: impl FnMut() -> Option<R>) -> impl Future<Output = R> 
     poll_fn(move |_| test().map_or(Poll::Pending, Poll::Ready))
 }
 
-/// Runs the future from `make` in a stack frame of its own. Otherwise the compiler gives a caller
-/// one frame that is as large as any of its branches needs, and the kernel's stack is small.
-pub async fn apart<F: Future>(make: impl FnOnce() -> F) -> F::Output {
-    // A future is built on the stack before it moves to its place, so that needs a frame too.
-    #[inline(never)]
-    fn start<F>(mut place: Pin<&mut Option<F>>, make: impl FnOnce() -> F) {
-        place.set(Some(make()));
-    }
+/// Puts the future from `make` in its `place`. It may pass through the stack, in this frame.
+#[inline(never)]
+pub fn start_apart<F>(mut place: Pin<&mut Option<F>>, make: impl FnOnce() -> F) {
+    place.set(Some(make()));
+}
+
+/// Waits for the future in `place`, which is polled in a frame of its own.
+pub fn poll_apart<F: Future>(
+    mut place: Pin<&mut Option<F>>,
+) -> impl Future<Output = F::Output> + '_ {
     #[inline(never)]
     fn poll<F: Future>(place: Pin<&mut Option<F>>, context: &mut Context<'_>) -> Poll<F::Output> {
         place.as_pin_mut().map_or(Poll::Pending, |future| future.poll(context))
     }
-    let mut place = pin!(None);
-    start(place.as_mut(), make);
-    poll_fn(|context| poll(place.as_mut(), context)).await
+    poll_fn(move |context| poll(place.as_mut(), context))
 }
 
 /// One task of one host.

@@ -74,6 +74,13 @@ pub fn xxh64(bytes: &[u8], seed: u64) -> u64 {
     unsafe { c::xxh64(bytes.as_ptr().cast(), bytes.len(), seed) }
 }
 
+/// Goes on with a CRC32C, which starts at 0, over `bytes`.
+#[inline]
+pub fn crc32c(crc: u32, bytes: &[u8]) -> u32 {
+    // SAFETY: The pointer and length are those of a slice.
+    unsafe { crate::pages::crc32c(crc, bytes.as_ptr(), bytes.len()) }
+}
+
 /// Sleeps until `done`, for the rare waits that are not worth a wake-up on every I/O.
 pub(crate) fn sleep_until(done: impl Fn() -> bool) {
     while !done() {

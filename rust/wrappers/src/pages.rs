@@ -141,6 +141,13 @@ impl Pages {
         Ok(unsafe { c::xxh64(address.cast(), PAGE_BYTES, seed) })
     }
 
+    /// CRC32C of `page`.
+    pub fn checksum(&self, page: u32) -> Result<u32, OutOfRange> {
+        let address = self.view().address(page)?;
+        // SAFETY: The address is that of a whole page.
+        Ok(unsafe { crc32c(0, address, PAGE_BYTES) })
+    }
+
     /// Whether `page` holds only zeroes.
     pub fn is_zero(&self, page: u32) -> Result<bool, OutOfRange> {
         let address = self.view().address(page)?;
@@ -232,6 +239,17 @@ pub struct Span<'a> {
     pub offset: usize,
     /// The length.
     pub bytes: usize,
+}
+
+/// Goes on with a CRC32C over memory that others may be changing. For any context.
+///
+/// # Safety
+///
+/// The range is valid for `bytes`.
+#[inline(never)]
+pub(crate) unsafe fn crc32c(crc: u32, start: *const u8, bytes: usize) -> u32 {
+    // SAFETY: The caller vouches for the range, and the CPU for the instruction.
+    unsafe { ecraid_xor::crc32c(crc, start, bytes, c::ecraid_has_crc32()) }
 }
 
 /// Copies memory that others may be changing, which `copy_nonoverlapping` does not allow.

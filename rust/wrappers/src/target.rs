@@ -90,8 +90,11 @@ pub trait Target: Send + Sync + Sized + 'static {
 
     /// Takes a bio. Must not wait for I/O, nor for anything that I/O frees.
     fn map(running: &Self::Running, bio: Incoming<'_, Self::Notes>);
-    /// Hears that a redirected read has ended, and gets it back if it failed. In any context.
-    fn returned(running: &Self::Running, notes: Self::Notes, failed: Option<Request<Self::Notes>>);
+    /// Whether a redirected read, which members have served, may end as it is. In any context.
+    fn is_done(read: &Request<Self::Notes>) -> bool;
+    /// Hears that a redirected read has ended, and whether it `succeeded`. It gets the read back if
+    /// that failed or is not done. In any context.
+    fn returned(running: &Self::Running, notes: Self::Notes, read: Option<Request<Self::Notes>>, succeeded: bool);
 
     /// Runs on a system worker before user space hears of an event.
     fn before_event(&self);
@@ -402,8 +405,11 @@ impl<T: Target> Instance<T> {
         bio: *mut c::bio,
         status: *mut c::blk_status_t,
     ) -> c_int {
+        // SAFETY: Device-mapper passes the bio's status.
+        let succeeded = unsafe { *status } == 0;
+        let is_done = |read: &Request<T::Notes>| succeeded && T::is_done(read);
         // SAFETY: Every bio has been through `map`.
-        let Some((notes, failed)) = (unsafe { Request::<T::Notes>::returned(bio, *status != 0) })
+        let Some((notes, failed)) = (unsafe { Request::<T::Notes>::returned(bio, is_done) })
         else {
             return c::DM_ENDIO_DONE as c_int;
         };
@@ -412,7 +418,7 @@ impl<T: Target> Instance<T> {
         let _reading = failed.is_some().then(Reading::begin);
         // SAFETY: The target is constructed, and by the invariant `running` does not change.
         if let Some(running) = unsafe { &*Self::of(ti).running.get() } {
-            T::returned(running, notes, failed);
+            T::returned(running, notes, failed, succeeded);
         }
         verdict as c_int
     }

@@ -6,6 +6,7 @@
 //! in the kernel a device may be using the same memory.
 #![no_std]
 
+mod crc;
 mod list;
 mod pass;
 #[cfg(feature = "user")]
@@ -13,6 +14,7 @@ pub mod user;
 #[cfg(target_arch = "x86_64")]
 mod x86;
 
+pub use crc::crc32c;
 pub use pass::{for_each_pass, Pass, Prefetch, FETCHED_PAGES, LONG_LIST_WORDS, PASS_SOURCES};
 
 /// Bytes in a page.

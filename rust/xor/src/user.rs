@@ -38,6 +38,17 @@ impl Supported {
     }
 }
 
+/// [`crc32c`](crate::crc32c) by tables, and with the CPU's instruction if it has one.
+pub fn crc32c_each_way(crc: u32, bytes: &[u8]) -> [u32; 2] {
+    #[cfg(target_arch = "x86_64")]
+    let has_instruction = std::is_x86_feature_detected!("sse4.2");
+    #[cfg(not(target_arch = "x86_64"))]
+    let has_instruction = false;
+    // SAFETY: The memory is a slice, and the instruction is used only where the CPU has it.
+    [false, has_instruction]
+        .map(|way| unsafe { crate::crc32c(crc, bytes.as_ptr(), bytes.len(), way) })
+}
+
 /// Pages that follow each other, in memory that is aligned and borrowed for as long as this lives.
 struct Flat {
     start: *mut u8,

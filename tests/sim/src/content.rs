@@ -44,11 +44,21 @@ pub fn hash(page: &Page, seed: u64) -> u64 {
     page.iter().fold(mix(seed), |hash, tag| mix(hash ^ tag))
 }
 
+/// What it gives as the checksum.
+pub fn checksum(page: &Page) -> u32 {
+    hash(page, 0) as u32
+}
+
 /// The bytes behind the tags of metadata.
 #[derive(Default)]
 pub struct Texts(NumberMap<Box<[u8; SECTOR_BYTES]>>);
 
 impl Texts {
+    /// Whether `tag` stands for metadata.
+    pub fn has(&self, tag: Tag) -> bool {
+        self.0.contains_key(&tag)
+    }
+
     /// Fills `bytes` from `page` at `offset`.
     pub fn load(&self, page: &Page, mut offset: usize, mut bytes: &mut [u8]) {
         while !bytes.is_empty() {

@@ -7,7 +7,7 @@
 use crate::host::{Piece, SimHost};
 use crate::world::{Owner, Volatile};
 use ecraid_base::{limit_allocations, plan_preemption};
-use ecraid_engine::array::{Array, Leg, Route};
+use ecraid_engine::array::{Array, Digest, Expected, Leg, Route};
 use ecraid_engine::error::Result;
 use ecraid_engine::host::{DiskId, Extent, IoKind, RequestKind, TaskId, Ticket, CALLER, TASKS};
 use std::cell::{Cell, RefCell};
@@ -198,7 +198,7 @@ impl Cpus {
         let Some((piece, pass, succeeded)) = self.host.world().advance(index) else { return };
         let array = self.array().expect("a running array");
         Arc::into_inner(pass).into_iter().for_each(|pass| array.direct_done(pass));
-        match succeeded {
+        match succeeded && is_as_expected(&piece) {
             true => self.host.world().volatile.completed.push((piece, Ok(()))),
             false => array.submit(piece),
         }
@@ -216,17 +216,23 @@ impl Cpus {
                     .chain(array.legs_after(rest.extent, leg).take(more))
                     .collect();
                 let pass = Arc::new(pass);
-                for Leg { disk, sector, sectors } in legs {
-                    let owner =
-                        Owner::Direct(cut(&mut rest, sectors, Ticket::default()), pass.clone());
+                let mut refused = Vec::new();
+                for leg @ Leg { disk, sector, sectors } in legs {
+                    let piece = cut(&mut rest, sectors, Ticket::default());
+                    let Some(expected) = array.expect(std::iter::once(leg)) else {
+                        refused.push(piece);
+                        continue;
+                    };
+                    let owner = Owner::Direct(Piece { expected, ..piece }, pass.clone());
                     let sectors = sector..sector + u64::from(sectors);
                     self.host.world().launch(disk, IoKind::Read, sectors, owner);
                 }
-                None
+                Arc::into_inner(pass).into_iter().for_each(|pass| array.direct_done(pass));
+                refused
             }
             Route::Queued { sectors, ticket } => {
                 let all = self.host.world().random.one_in(32).then_some(rest.extent.sectors);
-                Some(cut(&mut rest, all.unwrap_or(sectors), ticket))
+                vec![cut(&mut rest, all.unwrap_or(sectors), ticket)]
             }
         };
         if rest.extent.sectors > 0 {
@@ -236,6 +242,13 @@ impl Cpus {
     }
 }
 
+fn is_as_expected(read: &Piece) -> bool {
+    let mut digest = Digest::default();
+    let pages = read.data.chunks_exact(8).filter_map(|page| page.first_chunk());
+    pages.for_each(|page| digest.add(crate::content::checksum(page)));
+    [Expected::Anything, Expected::Digest(digest)].contains(&read.expected)
+}
+
 /// Takes `sectors` off the front of `rest`.
 fn cut(rest: &mut Piece, sectors: u32, ticket: Ticket) -> Piece {
     let extent = Extent { sectors, ..rest.extent };
@@ -243,7 +256,14 @@ fn cut(rest: &mut Piece, sectors: u32, ticket: Ticket) -> Piece {
     let data = rest.data.drain(..rest.data.len().min(sectors as usize)).collect();
     rest.extent.sector += u64::from(sectors);
     rest.extent.sectors -= sectors;
-    Piece { request: rest.request, extent, ticket, data, no_unmap: rest.no_unmap }
+    Piece {
+        request: rest.request,
+        extent,
+        ticket,
+        data,
+        no_unmap: rest.no_unmap,
+        expected: Expected::Anything,
+    }
 }
 
 fn preempt() {

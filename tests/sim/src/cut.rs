@@ -24,6 +24,8 @@ pub struct Exposed {
     pub sectors: Range<usize>,
     /// Whether the write only puts back what the page holds, or should hold.
     pub is_rewrite: bool,
+    /// Whether it writes metadata, such as checksums, and not users' data or parity.
+    pub is_metadata: bool,
 }
 
 impl World {
@@ -41,7 +43,14 @@ impl World {
                 let sectors = (flight.sectors.end - page * PAGE_SECTORS).min(PAGE_SECTORS) as usize;
                 let is_rewrite = disk.peek_stable(page) == self.volatile.pages[memory as usize]
                     || !disk.is_readable(page..page + 1);
-                exposed.push(Exposed { disk: flight.disk, page, sectors: 0..sectors, is_rewrite });
+                let is_metadata = self.texts.has(self.volatile.pages[memory as usize][0]);
+                exposed.push(Exposed {
+                    disk: flight.disk,
+                    page,
+                    sectors: 0..sectors,
+                    is_rewrite,
+                    is_metadata,
+                });
             }
         }
         exposed

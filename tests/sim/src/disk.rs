@@ -25,6 +25,18 @@ pub struct Faults {
     pub reads_left: Option<u32>,
     /// Pages that fail reads, and whether a write heals them.
     pub bad_pages: BTreeMap<u64, bool>,
+    pub lie: Option<Lie>,
+}
+
+/// Writes that a disk acknowledges and does not make.
+#[derive(Clone)]
+pub struct Lie {
+    /// Where.
+    pub pages: Range<u64>,
+    /// How many of the next.
+    pub count: u32,
+    /// Whether they land elsewhere in those pages.
+    pub misplaces: bool,
 }
 
 /// Sectors that a disk was asked to move.

@@ -3,6 +3,7 @@
 
 use crate::content::{self, garbage, Tag};
 use crate::world::{Owner, World};
+use ecraid_engine::array::Expected;
 use ecraid_engine::host::{DiskId, DiskInfo, DiskMask, Extent, Host, Io, IoFailed, IoKind, Level};
 use ecraid_engine::host::{PageId, Queue, Request, TaskId, Ticket, Transfer};
 use ecraid_engine::host::{MAX_IO_PAGES, PAGE_SECTORS, SECTOR_BYTES};
@@ -19,6 +20,8 @@ pub struct Piece {
     pub(crate) ticket: Ticket,
     pub(crate) data: Vec<Tag>,
     pub(crate) no_unmap: bool,
+    /// What it must give, if it goes straight to a member.
+    pub(crate) expected: Expected,
 }
 
 impl Request for Piece {
@@ -163,6 +166,10 @@ impl Host for SimHost {
 
     fn hash(&self, page: PageId, seed: u64) -> u64 {
         content::hash(&self.world().volatile.pages[page as usize], seed)
+    }
+
+    fn checksum(&self, page: PageId) -> u32 {
+        content::checksum(&self.world().volatile.pages[page as usize])
     }
 
     fn is_zero(&self, page: PageId) -> bool {

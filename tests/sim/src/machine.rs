@@ -245,7 +245,14 @@ impl Machine {
             self.world().volatile.unmapping.push(number);
         }
         let ticket = Ticket::default();
-        self.cpus.offer(Piece { request: number, extent, ticket, data: data.clone(), no_unmap });
+        self.cpus.offer(Piece {
+            request: number,
+            extent,
+            ticket,
+            data: data.clone(),
+            no_unmap,
+            expected: Default::default(),
+        });
         let request = Ended { number, extent, data, failed: false };
         self.requests.insert(number, (request, extent.sectors));
         number

@@ -2,7 +2,7 @@
 //! The hardware: disks, memory, the clock, and the I/O that is under way.
 
 use crate::content::{garbage, Page, Texts};
-use crate::disk::Disk;
+use crate::disk::{Disk, Lie};
 use crate::host::Piece;
 use crate::random::{mix, Random};
 use ecraid_engine::array::Pass;
@@ -271,6 +271,11 @@ impl World {
         };
         let succeeds = *countdown == 0;
         *countdown = countdown.saturating_sub(1);
+        let is_write = matches!(flight.kind, IoKind::Write | IoKind::WriteDurable);
+        let lie = disk.faults.lie.as_mut();
+        let lie = lie.filter(|lie| is_write && lie.count > 0 && lie.pages.contains(&range.start));
+        let lie =
+            lie.map(|lie| std::mem::replace(lie, Lie { count: lie.count - 1, ..lie.clone() }));
         match (flight.kind, &mut flight.owner) {
             (IoKind::Read, _) if !disk.is_readable(range.clone()) => return false,
             (_, Owner::Direct(piece, _)) => {
@@ -281,6 +286,14 @@ impl World {
             (IoKind::Read, Owner::Task(_, pages)) => {
                 for (at, &page) in range.zip(&*pages) {
                     self.volatile.pages[page as usize] = disk.peek(at);
+                }
+            }
+            (IoKind::Write | IoKind::WriteDurable, Owner::Task(_, pages)) if lie.is_some() => {
+                for (lie, &page) in lie.iter().filter(|lie| lie.misplaces).cycle().zip(&*pages) {
+                    disk.poke(
+                        self.random.within(lie.pages.clone()),
+                        self.volatile.pages[page as usize],
+                    );
                 }
             }
             (IoKind::Write | IoKind::WriteDurable, Owner::Task(_, pages)) => {

@@ -115,12 +115,17 @@ fn member_steps(report: &Report) -> Vec<String> {
             steps.push(format!("If {device} is sound, take it back: raidtool add {name} {device}"));
         } else if member.is_out() {
             steps.push(format!("Release {device}: raidtool remove {name} {device}"));
-        } else if member.read_errors > 0
+        } else if member.read_errors + member.checksum_errors > 0
             && member.role.is_some()
             && !report.members.iter().any(has_a_double)
         {
             let command = format!("raidtool replace {name} {device} NEW");
-            steps.push(format!("{device} has failed reads; consider: {command}"));
+            steps.push(match member.checksum_errors {
+                0 => format!("{device} has failed reads; consider: {command}"),
+                _ => {
+                    format!("{device} has held wrong data; if scrubs keep finding more: {command}")
+                }
+            });
         }
     }
     steps

@@ -266,6 +266,9 @@ pub struct Create {
     /// How a crash is kept from corrupting parity; journal unless given
     #[arg(long, value_parser = keyword::<Consistency>())]
     pub consistency: Option<Consistency>,
+    /// Whether each page has a checksum that every read verifies; on unless given
+    #[arg(long, value_parser = ["on", "off"])]
+    pub checksums: Option<String>,
     /// Show the array that would be made, and change nothing
     #[arg(long)]
     pub dry_run: bool,
@@ -341,7 +344,7 @@ pub struct Reshape {
 
 #[derive(Args)]
 #[command(group(
-    ArgGroup::new("settings").required(true).multiple(true).args(["consistency", "rebuild_reads"])
+    ArgGroup::new("settings").required(true).multiple(true).args(["consistency", "rebuild_reads", "checksums"])
 ))]
 pub struct Set {
     /// The array
@@ -353,6 +356,9 @@ pub struct Set {
     /// What a rebuild reads: the fewest cells, or whole strips, which suits spinning disks
     #[arg(long, value_parser = keyword::<RebuildReads>())]
     pub rebuild_reads: Option<RebuildReads>,
+    /// Whether each page has a checksum that every read verifies. A scrub adds them
+    #[arg(long, value_parser = ["on", "off"])]
+    pub checksums: Option<String>,
 }
 
 #[derive(Args)]

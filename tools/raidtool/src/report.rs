@@ -26,6 +26,11 @@ pub struct Report {
     pub xor_engine: String,
     pub consistency: String,
     pub journalling: bool,
+    #[serde(default)]
+    pub checksums: bool,
+    /// Whether some pages lack them until a scrub has ended.
+    #[serde(default)]
+    pub adding_checksums: bool,
     pub read_only: bool,
     pub shared_stripes: bool,
     pub throttle_bytes: Option<u64>,
@@ -56,6 +61,9 @@ pub struct Member {
     pub state: String,
     pub role: Option<u8>,
     pub read_errors: u64,
+    /// The pages that it gave with the wrong checksum.
+    #[serde(default)]
+    pub checksum_errors: u64,
     /// Whether its metadata was overwritten, and its data has not all been checked since.
     #[serde(default)]
     pub unverified: bool,

@@ -1,13 +1,14 @@
 // SPDX-License-Identifier: GPL-2.0
 //! All that a host calls on an [`Array`]. It owns nothing, and hands each call to its layer.
 
+pub use super::request::expect::Expected;
 pub use super::request::route::{Leg, Pass, Route};
+pub use super::sums::pages::Digest;
 
 use super::{Array, COMMITTER, DISCARDER, FIRST_WORKER, SCHEDULER, SYNCER, WORKERS};
 use crate::control::{Message, Setup, Status};
 use crate::error::Result;
 use crate::host::{DiskMask, Extent, Host, TaskId, CALLER, FIRST_LANE};
-use crate::sync::apart;
 use crate::text::Text;
 use core::fmt::Write;
 use core::ops::Range;
@@ -47,13 +48,13 @@ impl<H: Host> Array<H> {
     pub async fn task(&self, id: TaskId) {
         let (array, task) = (&self.0, self.0.task(id));
         match id {
-            COMMITTER => apart(|| array.run_committer(task)).await,
-            SYNCER => apart(|| array.run_syncer(task)).await,
-            DISCARDER => apart(|| array.run_discarder(task)).await,
-            SCHEDULER => apart(|| array.run_scheduler(task)).await,
-            FIRST_LANE.. => apart(|| array.run_lane(task, usize::from(id - FIRST_LANE))).await,
+            COMMITTER => apart!(array.run_committer(task)),
+            SYNCER => apart!(array.run_syncer(task)),
+            DISCARDER => apart!(array.run_discarder(task)),
+            SCHEDULER => apart!(array.run_scheduler(task)),
+            FIRST_LANE.. => apart!(array.run_lane(task, usize::from(id - FIRST_LANE))),
             FIRST_WORKER.. if usize::from(id - FIRST_WORKER) < WORKERS => {
-                apart(|| array.run_worker(task)).await
+                apart!(array.run_worker(task))
             }
             _ => {}
         }
@@ -73,6 +74,12 @@ impl<H: Host> Array<H> {
             self.0.leg(extent)
         });
         legs.skip(1)
+    }
+
+    /// What a [`Route::Direct`] over `legs` must give. The host asks before it reads, and treats the
+    /// read as failed if this is `None` or the pages differ. Never waits.
+    pub fn expect(&self, legs: impl Iterator<Item = Leg>) -> Option<Expected> {
+        self.0.expect(legs)
     }
 
     /// Ends a [`Route::Direct`]. May be called from an interrupt.

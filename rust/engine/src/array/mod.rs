@@ -12,10 +12,11 @@
 //! | `request` | Users' requests, from admission to their end |
 //! | `stripe` | The stripe locks, and all that is done to one stripe |
 //! | `metadata` | Commits, checkpoints and the journal |
+//! | `sums` | The checksums, by the place of their pages |
 //! | `state` | What is known, and plain I/O to the members |
 //!
 //! Tasks wait for things in this order: the control lock, a stripe lock, pages, the journal, the
-//! checkpoint lock, the metadata writer. `reconfigure/reshape.rs` has the one exception.
+//! checkpoint lock, the metadata writer, the saving of sums. `reconfigure/reshape.rs` has the one exception.
 
 /// Makes `$layer` dereference to the layer in its field `below`.
 macro_rules! stands_on {
@@ -45,8 +46,9 @@ mod request;
 mod start;
 mod state;
 mod stripe;
+mod sums;
 
-pub use api::{Leg, Pass, Route};
+pub use api::{Digest, Expected, Leg, Pass, Route};
 
 use crate::host::{Host, IoFailed, TaskId, FIRST_LANE, JOB_TASKS, TASKS};
 use jobs::Jobs;

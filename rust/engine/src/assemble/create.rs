@@ -1,12 +1,15 @@
 // SPDX-License-Identifier: GPL-2.0
 //! Chooses the shape of a new array.
 
+use super::room::Room;
 use super::survey::{Seated, Survey};
-use crate::bits::ones;
+use crate::bits::{bit, ones};
 use crate::code::{Code, Order};
 use crate::control::Setup;
 use crate::error::Result;
-use crate::format::{Consistency, End, Frame, Role, Roster, Seat, SeatState, Shape};
+use crate::format::{
+    Checksums, Consistency, End, Frame, Role, Roster, Seat, SeatState, Shape, SumTable,
+};
 use crate::host::{DiskId, DiskMask, Host, MAX_DISKS, PAGE_BYTES, PAGE_SECTORS};
 use crate::layout::{Layout, Layouts, Parts, MAX_ELEMENT_PAGES};
 use crate::list::{self, List};
@@ -21,6 +24,11 @@ const DEFAULT_MAX_STRIPES: u64 = 1 << 28;
 
 /// The shape that a new array on `disks` gets, whatever they hold now.
 pub fn plan_creation(host: &impl Host, disks: DiskMask, setup: &Setup) -> Result<Shape> {
+    plan(host, disks, setup).map(|(shape, _)| shape)
+}
+
+/// The shape, and whether it leaves room for checksums that are wanted.
+fn plan(host: &impl Host, disks: DiskMask, setup: &Setup) -> Result<(Shape, bool)> {
     ensure!(setup.absent_members == 0, Invalid, "a new array needs all its members");
     ensure!(!setup.read_only, ReadOnly, "a read-only table cannot create an array");
     let count = disks.count_ones() as usize;
@@ -42,22 +50,51 @@ pub fn plan_creation(host: &impl Host, disks: DiskMask, setup: &Setup) -> Result
         strip_pages.saturating_mul(4)
     );
     let slot_pages = slot_pages(usable_pages, strip_pages);
-    let bands = u32::try_from(bands(usable_pages, slot_pages))
-        .map_err(|_| error!(Invalid, "device too large"))?;
+    let most = bands(usable_pages, slot_pages);
+    let roles = ones(disks).enumerate().fold(0, |roles, (role, _)| roles | bit(role));
+    let room = Room { frame, disk_pages, slot_pages, roles, tolerance: code.tolerance() };
+    let least = least_bands(&code, element_pages, slot_pages, setup.table_sectors).min(most);
+    let divided = room.divide(least, most).filter(|_| setup.checksums != Some(false));
+    ensure!(
+        divided.is_some() || setup.checksums != Some(true),
+        Invalid,
+        "no room for checksums",
+        "make the table shorter, use larger members, or turn checksums off"
+    );
+    let (frame, bands) = divided.unwrap_or((frame, most));
+    let bands = u32::try_from(bands).map_err(|_| error!(Invalid, "device too large"))?;
     let (order, roles) = (setup.order.unwrap_or(Order::Strip), list::collect(0..count as Role)?);
     let parts =
         Parts::fresh(code, order, element_pages, slot_pages as u32, bands, &roles, host.random())?;
     let layouts = Layouts { current: Shared::new(Layout::new(parts)?)?, next: None };
     let shape = Shape { name: setup.name, frame, layouts };
     shape.check()?;
-    Ok(shape)
+    if setup.checksums == Some(true) {
+        shape.check_room_for_shadow()?;
+    }
+    let has_room = divided.is_some() && shape.check_room_for_shadow().is_ok();
+    Ok((shape, has_room))
+}
+
+/// The bands that a table of `sectors` needs.
+fn least_bands(code: &Code, element_pages: u32, slot_pages: u64, sectors: u64) -> u64 {
+    let pages = |cells: usize| (cells as u64).saturating_mul(element_pages.into());
+    let stripes = slot_pages.checked_div(pages(code.rows())).unwrap_or(0);
+    let band_pages = stripes.saturating_mul(pages(code.data_cells(Order::Strip).len()));
+    (sectors / PAGE_SECTORS).div_ceil(band_pages.max(1))
 }
 
 /// A new array on `disks`, as a survey would find it.
 #[inline(never)]
 pub(super) fn found_new(host: &impl Host, disks: DiskMask, setup: &Setup) -> Result<Owned<Survey>> {
-    let shape = plan_creation(host, disks, setup)?;
+    let (shape, has_checksums) = plan(host, disks, setup)?;
     let mut roster = Roster::new(setup.consistency.unwrap_or(Consistency::Journal))?;
+    roster.checksums = has_checksums.then(|| {
+        let (layout, roles) = (&shape.layouts.current, shape.layouts.roles());
+        let table =
+            SumTable::new(host.random(), layout.end_member_page(), roles, layout.code.tolerance());
+        Checksums::new(table, false)
+    });
     let mut seated = list::filled(MAX_DISKS, None)?;
     for ((role, disk), (seat, seated)) in
         (0..).zip(ones(disks)).zip(roster.seats.iter_mut().zip(seated.iter_mut()))

@@ -6,6 +6,7 @@
 mod create;
 mod probe;
 mod reinstate;
+mod room;
 mod survey;
 
 pub use create::{plan_creation, MIN_MEMBER_BYTES};
@@ -21,7 +22,6 @@ use crate::ensure;
 use crate::error::Result;
 use crate::format::Shape;
 use crate::host::{DiskId, DiskMask, Host, PAGE_BYTES, PAGE_SECTORS};
-use crate::sync::apart;
 use ecraid_base::Owned;
 
 /// What device-mapper must know of an array before it starts.
@@ -73,7 +73,7 @@ pub(crate) async fn prepare<H: Host>(
     disks: DiskMask,
     setup: &Setup,
 ) -> Result<Owned<Survey>> {
-    let survey = if setup.create && apart(|| are_blank(host, disks)).await? {
+    let survey = if setup.create && apart!(are_blank(host, disks))? {
         create::found_new(host, disks, setup)?
     } else {
         survey::survey_on_heap(host, disks, setup).await?

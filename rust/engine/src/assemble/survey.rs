@@ -5,10 +5,11 @@ use super::probe::{probe, Found, Probe, Tampering};
 use crate::bits::{bit, ones};
 use crate::control::Setup;
 use crate::error::{Error, Result};
-use crate::format::{End, Header, JobEnd, JobKind, Roster, Seat, SeatState, Shape, FORMAT_VERSION};
+use crate::format::{
+    check_size, End, Header, JobEnd, JobKind, Roster, Seat, SeatState, Shape, FORMAT_VERSION,
+};
 use crate::host::{DiskId, DiskMask, Host, MAX_DISKS};
 use crate::list::{self, List};
-use crate::sync::apart;
 use crate::text::shown;
 use crate::wire::absurd;
 use crate::{ensure, error};
@@ -64,9 +65,9 @@ pub(super) async fn survey_on_heap<H: Host>(
     disks: DiskMask,
     setup: &Setup,
 ) -> Result<Owned<Survey>> {
-    let (found, ignored) = apart(|| probe_all(host, disks)).await?;
+    let (found, ignored) = apart!(probe_all(host, disks))?;
     let mut survey = judge(host, found, ignored, setup)?;
-    apart(|| survey.reinstate(host)).await?;
+    apart!(survey.reinstate(host))?;
     Ok(survey)
 }
 
@@ -343,6 +344,8 @@ impl Survey {
         if member.tampering != Tampering::None {
             self.roster.trust.doubt(bit(number), member.tampering == Tampering::Certain);
         }
+        let sums_end = self.roster.checksums.map_or(0, |checksums| checksums.end_page());
+        check_size(&host.disk(disk), sums_end.saturating_add(self.shape.frame.overhead_pages()))?;
         self.shape.check_fits(&host.disk(disk))
     }
 

@@ -101,6 +101,8 @@ pub enum Message {
     Consistency(Consistency),
     /// `rebuild_reads auto|fewest|sequential`
     RebuildReads(RebuildReads),
+    /// `checksums on|off`
+    Checksums(bool),
 }
 
 impl Message {
@@ -132,6 +134,7 @@ impl Message {
             "throttle" => Self::Throttle(parse_rate(words.value(verb)?)?),
             "consistency" => Self::Consistency(words.keyword(verb)?),
             "rebuild_reads" => Self::RebuildReads(words.keyword(verb)?),
+            "checksums" => Self::Checksums(words.switch(verb)?),
             _ => return Err(error!(Invalid, "unknown message", "'{verb}'")),
         };
         words.finish()?;

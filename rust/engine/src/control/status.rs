@@ -53,6 +53,8 @@ pub struct MemberStatus {
     pub role: Option<Role>,
     /// Reads that it failed since the array started.
     pub read_errors: u32,
+    /// Pages that it gave with the wrong checksum, since the array started.
+    pub checksum_errors: u32,
     /// Whether the last scrub found it wrong.
     pub suspect: bool,
     /// Whether its metadata was damaged, so that it is checked against parity before each use.
@@ -115,6 +117,10 @@ pub struct Status {
     pub settings: Settings,
     /// Whether writes go through the journal now.
     pub journalling: bool,
+    /// Whether pages have checksums.
+    pub checksums: bool,
+    /// Whether some may still lack them, until a scrub has ended.
+    pub adding_checksums: bool,
     /// Whether nothing is written.
     pub read_only: bool,
     /// Whether minimal growth has left old and new capacity in the same stripes.
@@ -176,6 +182,8 @@ impl Status {
                 .text("xor_engine", self.xor_engine)
                 .text("consistency", self.settings.consistency.word())
                 .raw("journalling", self.journalling)
+                .raw("checksums", self.checksums)
+                .raw("adding_checksums", self.adding_checksums)
                 .raw("read_only", self.read_only)
                 .raw("shared_stripes", self.shared_stripes)
                 .maybe("throttle_bytes", self.settings.throttle_bytes)
@@ -247,6 +255,7 @@ impl MemberStatus {
                 .text("state", self.state.word())
                 .maybe("role", self.role)
                 .raw("read_errors", self.read_errors)
+                .raw("checksum_errors", self.checksum_errors)
                 .raw("unverified", self.unverified)
                 .raw("corrected", self.corrected)
                 .end()

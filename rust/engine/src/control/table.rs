@@ -37,6 +37,8 @@ pub struct Setup {
     pub element_bytes: Option<u64>,
     /// A new array's protection against the write hole.
     pub consistency: Option<Consistency>,
+    /// Whether a new array has checksums. If not told, it has unless the table is too long for that.
+    pub checksums: Option<bool>,
 }
 
 impl Setup {
@@ -58,6 +60,7 @@ impl Setup {
             "order" => self.order = Some(words.keyword(option)?),
             "element_size" => self.element_bytes = Some(words.size(option)?),
             "consistency" => self.consistency = Some(words.keyword(option)?),
+            "checksums" => self.checksums = Some(words.switch(option)?),
             _ => self.code.take(option, words)?,
         }
         Ok(())

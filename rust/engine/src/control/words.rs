@@ -64,6 +64,15 @@ impl<'w, 'a> Words<'w, 'a> {
         T::from_word(self.value(of)?)
     }
 
+    /// Whether the next word is `on` rather than `off`.
+    pub(super) fn switch(&mut self, of: &str) -> Result<bool> {
+        match self.value(of)? {
+            "on" => Ok(true),
+            "off" => Ok(false),
+            word => Err(error!(Invalid, "unknown value", "'{word}' is none of: on off")),
+        }
+    }
+
     /// Takes the next word if it is `flag`.
     pub(super) fn flag(&mut self, flag: &str) -> bool {
         self.0.first() == Some(&flag) && self.next().is_some()

@@ -2,11 +2,11 @@
 //! What lies where on a member, fixed when the array is made.
 //!
 //! ```text
-//! | front area | log | slots … | slack | back area |
+//! | front area | log | slots … | checksums | slack | back area |
 //! area: header (front), checkpoint, intent map, changed map, body, 2 written maps, header (back)
 //! ```
 
-use super::{Roster, MAX_ENTRIES, PAGE_BITS};
+use super::{Roster, MAX_ENTRIES, PAGE_BITS, SHADOW_BLOCKS};
 use crate::ensure;
 use crate::error::Result;
 use crate::host::PAGE_BYTES;
@@ -126,6 +126,13 @@ impl Frame {
         }
     }
 
+    /// This frame with so many `pages` less of log, if that leaves at least half.
+    pub(crate) fn with_shorter_log(&self, pages: u64) -> Option<Self> {
+        let left = u64::from(self.log_pages).checked_sub(pages)? & !1;
+        let is_enough = left >= MIN_LOG_PAGES.max((self.log_pages / 2).into());
+        is_enough.then_some(Self { log_pages: left as u32, ..*self })
+    }
+
     /// Where member page 0 lies on the device.
     pub fn data_page(&self) -> u64 {
         u64::from(self.area_pages).saturating_add(self.log_pages.into())
@@ -176,6 +183,11 @@ impl Frame {
         end.first_page(disk_pages, self.area_pages).saturating_add(within)
     }
 
+    /// Where on a device the shadow of the checksums starts. It ends with the front body's room.
+    pub(crate) fn shadow_page(&self) -> u64 {
+        self.body_end_page().saturating_sub(1 + SHADOW_BLOCKS as u64)
+    }
+
     /// The most stripes that a written map has room for.
     pub fn max_stripes(&self) -> u64 {
         self.written_map_pages().saturating_mul(PAGE_BITS as u64).min(crate::layout::MAX_STRIPES)
@@ -219,7 +231,7 @@ impl Frame {
     }
 
     /// Both areas and the log.
-    fn overhead_pages(&self) -> u64 {
+    pub(crate) fn overhead_pages(&self) -> u64 {
         self.data_page().saturating_add(self.area_pages.into())
     }
 

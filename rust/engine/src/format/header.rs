@@ -12,8 +12,10 @@ const MAGIC: &[u8; 8] = b"ECRAIDv\n";
 pub(super) const FEATURE_DAMAGE: u32 = 1;
 /// A reshape was cancelled, and its cursor is going back.
 pub(super) const FEATURE_CANCEL: u32 = 1 << 5;
+/// Every write must keep the checksums in step.
+pub(super) const FEATURE_CHECKSUMS: u32 = 1 << 1;
 /// Features that a reader must know.
-const KNOWN_FEATURES: u32 = FEATURE_DAMAGE | FEATURE_CANCEL;
+const KNOWN_FEATURES: u32 = FEATURE_DAMAGE | FEATURE_CHECKSUMS | FEATURE_CANCEL;
 const HASHED_BYTES: usize = SECTOR_BYTES - 8;
 
 /// Identifies a member, and vouches for the body that goes with it.

@@ -8,6 +8,7 @@ mod lost;
 mod record;
 mod roster;
 mod sector;
+mod sums;
 mod trust;
 
 pub use crate::role::Role;
@@ -21,6 +22,10 @@ pub use roster::{
     SeatState, Settings,
 };
 pub use sector::{Checkpoint, Payload, Seal, PAGE_BITS, PAGE_WORDS, SECTOR_WORDS};
+pub(crate) use sums::{
+    Checksums, SumBlock, SumSector, SumTable, BLOCK_SECTORS, MAX_RUN_LEAVES, SECTOR_SUMS,
+    SHADOW_BLOCKS,
+};
 pub use trust::Trust;
 
 use crate::ensure;
@@ -77,6 +82,18 @@ impl Shape {
         Ok(())
     }
 
+    /// Refuses layouts whose stored form would reach into the shadow of the checksums.
+    pub(crate) fn check_room_for_shadow(&self) -> Result<()> {
+        let room = self.frame.shape_room_bytes().saturating_sub((1 + SHADOW_BLOCKS) * PAGE_BYTES);
+        ensure!(
+            self.encoded_bytes() <= room,
+            Invalid,
+            "the layout does not fit in the metadata area",
+            "choose a smaller code, or turn checksums off"
+        );
+        Ok(())
+    }
+
     /// The pages that a member needs.
     pub fn member_pages(&self) -> u64 {
         self.frame.member_pages(&self.layouts.current)
@@ -84,17 +101,8 @@ impl Shape {
 
     /// Refuses a device that is too small to be a member, or whose sectors are too large.
     pub fn check_fits(&self, disk: &DiskInfo) -> Result<()> {
-        let (needed, has) = (
-            self.member_pages().saturating_mul(PAGE_BYTES as u64),
-            disk.sectors.saturating_mul(512),
-        );
+        check_size(disk, self.member_pages())?;
         let (name, block_bytes) = (disk.name, self.frame.block_bytes);
-        ensure!(
-            has >= needed,
-            Invalid,
-            "device too small",
-            "{name} has {has} bytes, and a member needs {needed}"
-        );
         ensure!(
             disk.logical_block_bytes <= block_bytes,
             Invalid,
@@ -111,6 +119,19 @@ impl Shape {
         self.frame.encode(out);
         self.layouts.encode(out);
     }
+}
+
+/// Refuses a device that has fewer than `pages`.
+pub(crate) fn check_size(disk: &DiskInfo, pages: u64) -> Result<()> {
+    let (needed, has) = (pages.saturating_mul(PAGE_BYTES as u64), disk.sectors.saturating_mul(512));
+    let name = disk.name;
+    ensure!(
+        has >= needed,
+        Invalid,
+        "device too small",
+        "{name} has {has} bytes, and a member needs {needed}"
+    );
+    Ok(())
 }
 
 /// The bytes of a metadata body's shape and of its roster.

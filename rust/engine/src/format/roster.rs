@@ -1,8 +1,8 @@
 // SPDX-License-Identifier: GPL-2.0
 //! The part of the metadata that changes as the array runs: members, settings and jobs.
 
-use super::header::{FEATURE_CANCEL, FEATURE_DAMAGE};
-use super::{LostRanges, Trust};
+use super::header::{FEATURE_CANCEL, FEATURE_CHECKSUMS, FEATURE_DAMAGE};
+use super::{Checksums, LostRanges, Trust};
 use crate::bits::bit;
 use crate::error::Result;
 use crate::host::MAX_DISKS;
@@ -209,6 +209,8 @@ pub struct Roster {
     pub(crate) reshape_unmoved: bool,
     /// Whether the reshape under way is moving the data back.
     pub(crate) reshape_cancelled: bool,
+    /// Where the checksums are, if there are any.
+    pub(crate) checksums: Option<Checksums>,
 }
 
 impl Roster {
@@ -236,6 +238,7 @@ impl Roster {
             job_lost_data: false,
             reshape_unmoved: false,
             reshape_cancelled: false,
+            checksums: None,
         })
     }
 
@@ -244,7 +247,24 @@ impl Roster {
         let is_plain = self.lost.len() == self.lost.list().len()
             && self.trust == Trust::default()
             && !self.recomputes;
-        chosen([(!is_plain, FEATURE_DAMAGE), (self.reshape_cancelled, FEATURE_CANCEL)])
+        chosen([
+            (!is_plain, FEATURE_DAMAGE),
+            (self.reshape_cancelled, FEATURE_CANCEL),
+            (self.checksums.is_some(), FEATURE_CHECKSUMS),
+        ])
+    }
+
+    /// Whether the array has checksums.
+    pub fn has_checksums(&self) -> bool {
+        self.checksums.is_some()
+    }
+
+    /// The pages that a member of this array needs, if it has `shape`.
+    pub fn member_pages(&self, shape: &super::Shape) -> u64 {
+        let slots_end = shape.layouts.current.end_member_page();
+        let end =
+            self.checksums.map_or(slots_end, |checksums| checksums.reserved_end_page(slots_end));
+        end.saturating_add(shape.frame.overhead_pages())
     }
 
     /// The members, each with the number of its seat.
@@ -292,6 +312,7 @@ impl Roster {
         let flags = flags.into_iter().chain([scrubbed, self.last_job.is_some()]);
         let has_trust = self.trust != Trust::default();
         let flags = flags.chain([self.maps_exist, self.recomputes, self.job_lost_data, has_trust]);
+        let flags = flags.chain([self.checksums.is_some()]);
         let later = chosen([
             (self.reshape_unmoved, FLAG_RESHAPE_UNMOVED),
             (self.reshape_cancelled, FLAG_RESHAPE_CANCELLED),
@@ -306,6 +327,7 @@ impl Roster {
         if has_trust {
             self.trust.encode(out);
         }
+        self.checksums.inspect(|checksums| checksums.encode(out));
     }
 
     /// Reads and checks the roster in a metadata body.
@@ -318,7 +340,7 @@ impl Roster {
         let flags = input.u32()?;
         let [dirty, unlogged, resync, forced, paused, scrubbing, repair, scrubbed, job_ended] =
             core::array::from_fn(|position| flags >> position & 1 != 0);
-        let [maps_exist, recomputes, job_lost_data, has_trust] =
+        let [maps_exist, recomputes, job_lost_data, has_trust, has_checksums] =
             core::array::from_fn(|position| flags >> 9 >> position & 1 != 0);
         let log_key = input.u64()?;
         let consistency = Consistency::from_number(input.u8()?)?;
@@ -343,6 +365,7 @@ impl Roster {
             job_lost_data,
             reshape_unmoved: flags & FLAG_RESHAPE_UNMOVED != 0,
             reshape_cancelled: flags & FLAG_RESHAPE_CANCELLED != 0,
+            checksums: has_checksums.then(|| Checksums::decode(input)).transpose()?,
         };
         roster.is_sound().then_some(roster).ok_or_else(|| absurd("list of members"))
     }

@@ -7,6 +7,7 @@
 use super::{Cursor, Header, Incoming, Kind, Request};
 use crate::c;
 use crate::disks::Leases;
+use crate::pages::{self, PAGE_BYTES};
 use crate::table::Table;
 use core::mem::ManuallyDrop;
 use core::ops::Range;
@@ -145,25 +146,49 @@ impl<N: Copy> Request<N> {
         })
     }
 
+    /// Gives `visit` the CRC32C of each whole page of a read's buffer, as that is now.
+    pub fn checksums(&self, mut visit: impl FnMut(u32)) {
+        // SAFETY: The request owns the bio.
+        let size = unsafe { (*self.header().bio).bi_iter.bi_size } as usize;
+        let mut cursor = Cursor::new(self, 0);
+        for _ in (0..size / PAGE_BYTES).filter(|_| self.shape().kind == Kind::Read) {
+            let (mut crc, mut left) = (0, PAGE_BYTES);
+            while left > 0 {
+                // SAFETY: A byte of the bio is left, and its pages are valid and mapped.
+                unsafe {
+                    let piece = cursor.take(left);
+                    let start = c::ecraid_page_address(piece.bv_page).cast::<u8>();
+                    let bytes = piece.bv_len as usize;
+                    crc = pages::crc32c(crc, start.add(piece.bv_offset as usize), bytes);
+                    left -= bytes;
+                }
+            }
+            visit(crc);
+        }
+    }
+
     /// Takes back a bio that has ended, if members had it. Returns its notes, and the request too
-    /// if it `failed`; device-mapper must then leave the bio alone.
+    /// unless it `is_done`; device-mapper must then leave the bio alone.
     ///
     /// # Safety
     ///
     /// Device-mapper is calling `end_io` for `bio`, which went through [`Incoming::new`].
     #[inline]
-    pub(crate) unsafe fn returned(bio: *mut c::bio, failed: bool) -> Option<(N, Option<Self>)> {
+    pub(crate) unsafe fn returned(bio: *mut c::bio, is_done: impl FnOnce(&Self) -> bool) -> Option<(N, Option<Self>)> {
         // SAFETY: The header is initialised, and the bio is ours during `end_io`.
         unsafe {
             let header = Header::<N>::of(bio);
             let away = (*header.as_ptr()).away.take()?;
             (*bio).bi_bdev = away.bdev;
-            if failed {
-                (*bio).bi_iter = away.iter;
-                (*bio).bi_flags = away.flags;
-                (*bio).__bi_remaining = away.remaining;
+            let ended = core::mem::replace(&mut (*bio).bi_iter, away.iter);
+            let request = ManuallyDrop::new(Self(header));
+            if is_done(&request) {
+                (*bio).bi_iter = ended;
+                return Some((request.notes(), None));
             }
-            Some(((*header.as_ptr()).notes, failed.then(|| Self(header))))
+            (*bio).bi_flags = away.flags;
+            (*bio).__bi_remaining = away.remaining;
+            Some((request.notes(), Some(ManuallyDrop::into_inner(request))))
         }
     }
 }

@@ -35,6 +35,11 @@ impl Run {
             18 | 19 => Some("resume".into()),
             20 | 21 => Some(format!("throttle {}", self.random.pick(&["auto", "1m", "8m", "40m"]))),
             22 => Some(format!("rebuild_reads {}", self.random.pick(&["fewest", "sequential"]))),
+            // Only checksums that are kept in step across a crash can tell these members' faults.
+            _ if self.ledger.silent != 0 => None,
+            _ if self.random.one_in(2) => {
+                Some(format!("checksums {}", self.random.pick(&["on", "on", "on", "off"])))
+            }
             _ => {
                 let mode = self.random.pick(&["journal", "journal", "bitmap"]);
                 self.ledger.is_unlogged |= mode == "bitmap";
@@ -71,7 +76,10 @@ impl Run {
     }
 
     pub(super) fn begin_command(&mut self, line: String) {
-        if ["add", "replace", "reshape", "scrub"].iter().any(|verb| line.starts_with(verb)) {
+        if ["add", "replace", "reshape", "scrub", "checksums"]
+            .iter()
+            .any(|verb| line.starts_with(verb))
+        {
             self.progress = None;
         }
         self.machine.begin_command(&line);

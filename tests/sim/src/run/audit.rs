@@ -33,6 +33,7 @@ impl Run {
         self.machine.set_short_of_memory(false);
         self.drain();
         self.mend_all();
+        self.repair_silent();
         self.check_lost_ranges();
         self.settle_doubt();
         let tally = self.scrub("scrub");

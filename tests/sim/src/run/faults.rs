@@ -20,6 +20,8 @@ pub struct Ledger {
     weak_roles: u64,
     /// Disks with faults.
     hurt: DiskMask,
+    /// Disks that may hold wrong pages, until a scrub has repaired them.
+    pub silent: DiskMask,
     roles: [Option<u8>; MAX_DISKS],
     /// Whether a crash now may need a resync, which needs every member.
     pub is_unlogged: bool,
@@ -36,6 +38,7 @@ impl Default for Ledger {
             tolerance: 0,
             weak_roles: 0,
             hurt: 0,
+            silent: 0,
             roles: [None; MAX_DISKS],
             is_unlogged: false,
             least_sectors: 0,
@@ -93,7 +96,7 @@ impl Ledger {
         );
         let hurt = roles(&|state, disk| {
             matches!(state, MemberState::Active | MemberState::Rebuilding)
-                && disk.is_some_and(|disk| self.is_hurt(disk))
+                && disk.is_some_and(|disk| self.is_hurt(disk) || self.silent & bit(disk) != 0)
         });
         (self.weak_roles, self.tolerance) = (lacking | hurt, status.tolerance);
         self.roles = [None; MAX_DISKS];
@@ -156,6 +159,7 @@ impl Run {
         new.rotational = self.random.one_in(20);
         *self.machine.world().disk(disk) = new;
         self.ledger.hurt &= !bit(disk);
+        self.ledger.silent &= !bit(disk);
         self.ledger.roles[usize::from(disk)] = None;
     }
 
@@ -184,6 +188,8 @@ impl Run {
         let Some(disk) = self.random.pick_bit(self.attached) else { return };
         if self.is_lossy && self.random.one_in(2) {
             self.spoil_stripe();
+        } else if self.random.one_in(3) {
+            self.corrupt_member();
         } else if !resyncs(&self.machine.status()) && self.ledger.afford(disk) {
             self.break_disk(disk);
         }

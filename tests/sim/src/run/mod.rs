@@ -7,6 +7,7 @@ mod audit;
 mod codes;
 mod faults;
 mod power;
+mod silent;
 mod tally;
 mod users;
 
@@ -195,10 +196,11 @@ impl Run {
                 false => String::new(),
             };
             let options = format!(
-                "create memory {} order {} consistency {} {element} {code}",
+                "create memory {} order {} consistency {} checksums {} {element} {code}",
                 self.memory,
                 self.random.pick(&["strip", "row"]),
                 self.random.pick(&["journal", "journal", "bitmap"]),
+                self.random.pick(&["on", "on", "off"]),
             );
             match self.machine.open(&table_line(self.family.name(), &options, self.attached)) {
                 Ok(()) => return self.take_stock(),

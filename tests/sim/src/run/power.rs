@@ -90,11 +90,18 @@ impl Run {
         exposed.retain(|place| {
             let end = self.machine.world().disk(place.disk).pages - u64::from(frame.area_pages);
             !(frame.data_page()..end).contains(&place.page)
+                || place.is_metadata
                 || !self.ledger.is_unlogged && !place.is_rewrite
         });
         let harm = self.random.pick(&[Harm::Garbled, Harm::Unreadable]);
         let rarity = self.random.pick(&[1, 1, 2, 8]);
         exposed.retain(|_| self.random.one_in(rarity));
+        // A copy of the checksums that is harmed is as much as its member lost.
+        exposed.retain(|place| {
+            let end = self.machine.world().disk(place.disk).pages - u64::from(frame.area_pages);
+            let is_sums = place.is_metadata && (frame.data_page()..end).contains(&place.page);
+            !is_sums || self.afford_silent(place.disk)
+        });
         exposed.iter().for_each(|place| self.machine.world().harm(place, harm));
         match harm {
             _ if exposed.is_empty() => {}

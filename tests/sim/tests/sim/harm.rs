@@ -15,7 +15,16 @@ pub const PATIENCE_MS: u64 = 11_000;
 impl Rig {
     /// A full array of 6 that tolerates the loss of `parity` members, with nothing in its log.
     pub fn with_parity(parity: u8) -> Self {
-        let mut rig = Self::new(1, "crs", &format!("parity {parity}"), 6, 8 * MIB).filled();
+        Self::settled(&format!("parity {parity}"))
+    }
+
+    /// The same without checksums, so that only parity can tell a wrong page.
+    pub fn plain_with_parity(parity: u8) -> Self {
+        Self::settled(&format!("parity {parity} checksums off"))
+    }
+
+    fn settled(options: &str) -> Self {
+        let mut rig = Self::new(1, "crs", options, 6, 8 * MIB).filled();
         rig.restart(rig.all);
         rig
     }

@@ -19,7 +19,7 @@ fn a_frozen_job_stands_still_and_goes_on_after_the_thaw() {
         rig.new_disk();
         rig.command("throttle 1m");
         lines.iter().for_each(|line| _ = rig.command(line));
-        rig.steps(500);
+        rig.steps(2000);
         rig.machine.freeze();
         rig.take_traffic();
         rig.machine.wait(PATIENCE_MS);

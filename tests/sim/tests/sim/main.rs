@@ -2,6 +2,7 @@
 //! The engine on simulated disks: random lives, directed scenarios and fuzzing.
 
 mod cancel;
+mod checksums;
 mod cuts;
 mod format;
 mod fuzz;

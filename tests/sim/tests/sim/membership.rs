@@ -332,7 +332,9 @@ fn eight_members_of_8_tib_are_created_and_started_with_little_io() {
         assert!(traffic.read_sectors * 512 < 40 * MIB, "{traffic:?}");
     }
     // 1% is left unused, so that a slightly smaller disk can replace a member.
-    assert!(overhead(&rig, 8 << 40) < 0.001 + 0.01);
+    let plain = Rig::new(1, DEFAULT_CODE, "checksums off", 8, 8 << 40);
+    assert!(overhead(&plain, 8 << 40) < 0.001 + 0.01);
+    assert!(overhead(&rig, 8 << 40) < overhead(&plain, 8 << 40) + 0.003);
 }
 
 #[test]

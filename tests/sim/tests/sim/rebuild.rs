@@ -251,7 +251,7 @@ fn a_scrub_names_the_wrong_member_and_repairs_only_when_told() {
 
 #[test]
 fn a_scrub_leaves_alone_what_no_one_member_explains() {
-    let mut rig = Rig::small(1, 6).filled();
+    let mut rig = Rig::plain(1, 6).filled();
     let page = rig.frame.data_page();
     rig.restart(rig.all);
     (0..2).for_each(|disk| rig.machine.world().disk(disk).poke(page, garbage(disk.into())));

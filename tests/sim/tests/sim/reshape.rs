@@ -153,7 +153,7 @@ fn a_member_that_missed_a_window_in_a_crash_catches_up_on_it() {
 #[test]
 fn a_read_that_waits_for_the_window_shares_its_reads() {
     let member_reads = |user_page: Option<u64>| {
-        let mut rig = Rig::new(1, "crs", "", 5, 8 * MIB);
+        let mut rig = Rig::new(1, "crs", "checksums off", 5, 8 * MIB);
         rig.write(0..1000);
         rig.command("pause");
         rig.command(&format!("reshape{} parity 3", growth(&rig, 1)));

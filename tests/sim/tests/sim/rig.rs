@@ -6,6 +6,7 @@ use ecraid_engine::control::{MemberState, Status};
 use ecraid_engine::error::Result;
 use ecraid_engine::format::Frame;
 use ecraid_engine::host::{DiskId, DiskMask, Extent, RequestKind};
+use ecraid_sim::atlas::Atlas;
 use ecraid_sim::content::Tag;
 use ecraid_sim::disk::Traffic;
 use ecraid_sim::{places, table_line, Machine};
@@ -32,12 +33,18 @@ impl Rig {
         Self::new(seed, DEFAULT_CODE, "", disks, 8 * MIB)
     }
 
+    /// The same without checksums, as the first release made it.
+    pub fn plain(seed: u64, disks: u8) -> Self {
+        Self::new(seed, DEFAULT_CODE, "checksums off", disks, 8 * MIB)
+    }
+
     pub fn new(seed: u64, code: &'static str, options: &str, disks: u8, member_bytes: u64) -> Self {
         let machine = Machine::new(seed);
         let all = (0..disks).fold(0, |all, _| all | bit(machine.add_disk(member_bytes)));
         let frame = Frame::new(member_bytes >> 12, 512);
         let mut rig = Self { machine, code, all, frame, member_bytes, expected: Vec::new() };
         rig.open_with(&format!("create {options}"), all).unwrap();
+        rig.frame = Atlas::of(&rig.machine).frame();
         rig
     }
 
@@ -121,14 +128,18 @@ impl Rig {
         self.request(RequestKind::Flush, 0..0, &[]).expect("a flush");
     }
 
-    pub fn check_range(&mut self, sectors: Range<u64>) {
-        for part in parts(sectors) {
-            let data = self.request(RequestKind::Read, part.clone(), &[]).expect("a read");
-            for (sector, found) in part.zip(data) {
-                let expected = self.expected.get(sector as usize).copied().unwrap_or(0);
-                assert_eq!(found, expected, "sector {sector}");
-            }
+    /// Whether a read of `sectors` succeeds. If so, it must be right.
+    pub fn reads_right(&mut self, sectors: Range<u64>) -> bool {
+        let data = self.request(RequestKind::Read, sectors.clone(), &[]);
+        for (sector, &found) in sectors.zip(data.iter().flatten()) {
+            let expected = self.expected.get(sector as usize).copied().unwrap_or(0);
+            assert_eq!(found, expected, "sector {sector}");
         }
+        data.is_some()
+    }
+
+    pub fn check_range(&mut self, sectors: Range<u64>) {
+        parts(sectors).for_each(|part| assert!(self.reads_right(part.clone()), "{part:?} fails"));
     }
 
     pub fn check(&mut self) {

@@ -9,7 +9,7 @@ const SECTOR: u64 = 8;
 
 /// An array in which the page of [`SECTOR`] has rotted, its member, and another member.
 fn rotten(parity: u8) -> (Rig, DiskId, DiskId) {
-    let mut rig = Rig::with_parity(parity);
+    let mut rig = Rig::plain_with_parity(parity);
     let place = rig.places(SECTOR)[0];
     rig.rot(place);
     let other = rig.places(rig.stripe_sectors() - 1)[0].0;
@@ -78,7 +78,7 @@ fn a_rebuild_verifies_once_a_scrub_has_found_mismatches() {
 fn a_scrub_blames_no_sound_member_for_what_a_rebuild_has_spread() {
     for (code, disks) in [("blaumroth", 6), ("rdp", 6), ("xcode", 5), ("evenodd", 5)] {
         for (page, gone) in (0..8).flat_map(|page| (0..disks).map(move |gone| (page, gone))) {
-            let mut rig = Rig::new(1, code, "", disks, 8 << 20);
+            let mut rig = Rig::new(1, code, "checksums off", disks, 8 << 20);
             rig.write(0..1024);
             rig.restart(rig.all);
             let place = rig.places(8 * page)[0];
@@ -98,7 +98,7 @@ fn a_scrub_blames_no_sound_member_for_what_a_rebuild_has_spread() {
 
 #[test]
 fn a_reshape_in_place_does_not_start_over_mismatches() {
-    let mut rig = Rig::small(1, 6).filled();
+    let mut rig = Rig::plain(1, 6).filled();
     rig.restart(rig.all);
     let place = rig.places(SECTOR)[0];
     rig.rot(place);
@@ -123,7 +123,7 @@ fn a_mismatch_stands_when_the_next_scrub_is_cancelled() {
 
 #[test]
 fn only_recomputing_settles_a_single_parity() {
-    let mut rig = Rig::with_parity(1);
+    let mut rig = Rig::plain_with_parity(1);
     let place = rig.places(SECTOR)[1];
     let good = rig.rot(place);
     let bad = rig.peek(place);
@@ -144,7 +144,7 @@ fn recomputing_still_repairs_data_that_parity_locates() {
 
 #[test]
 fn recomputing_does_not_seal_rot_into_space_that_growth_will_add() {
-    let mut rig = Rig::with_parity(1);
+    let mut rig = Rig::plain_with_parity(1);
     rig.run(&format!("reshape size {}", (rig.stripe_sectors() + 8) * 512));
     let atlas = Atlas::of(&rig.machine);
     let (slice, _) = atlas.locate(rig.size_sectors() / 8 - 1);

@@ -16,7 +16,7 @@ const DEEP_PAGES: u64 = 1000;
 fn a_member_with_an_end_overwritten_is_checked_before_it_is_served() {
     for parity in 1..4 {
         for (end, crashes) in End::BOTH.into_iter().flat_map(|end| [(end, false), (end, true)]) {
-            let mut rig = Rig::with_parity(parity);
+            let mut rig = Rig::plain_with_parity(parity);
             rig.command("pause");
             rig.write(100..300);
             match crashes {

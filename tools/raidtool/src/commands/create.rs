@@ -92,6 +92,7 @@ fn table_options(options: &Create, id: u128) -> Result<(&'static str, Vec<String
     words.extend(options.element_size.map(|bytes| format!("element_size {bytes}")));
     words.extend(options.order.map(|order| format!("order {}", order.word())));
     words.extend(options.consistency.map(|mode| format!("consistency {}", mode.word())));
+    words.extend(options.checksums.iter().map(|word| format!("checksums {word}")));
     let fitting = match options.code.parity {
         None | Some(2) => Family::DEFAULT,
         Some(_) => Family::Crs,

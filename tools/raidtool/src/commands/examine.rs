@@ -150,7 +150,7 @@ impl Examination {
             order: layout.order.word(),
             element_bytes: u64::from(layout.element_pages) * PAGE_BYTES as u64,
             size_bytes: layouts.capacity_pages() * PAGE_BYTES as u64,
-            member_bytes: survey.shape.member_pages() * PAGE_BYTES as u64,
+            member_bytes: survey.roster.member_pages(&survey.shape) * PAGE_BYTES as u64,
             consistency: roster.settings.consistency.word(),
             clean: !roster.dirty,
             reshape: layouts.next.as_ref().map(|next| Target {

@@ -111,12 +111,16 @@ pub fn set(array: &Running, options: &Set) -> Result<()> {
     let settings = [
         ("consistency", options.consistency.map(Keyword::word)),
         ("rebuild_reads", options.rebuild_reads.map(Keyword::word)),
+        ("checksums", options.checksums.as_deref()),
     ];
     for (setting, value) in settings {
         if let Some(value) = value {
             array.send(&format!("{setting} {value}"))?;
             say!("Set {} of {} to {value}.", setting.replace('_', " "), array.name);
         }
+    }
+    if options.checksums.is_some() && array.report()?.adding_checksums {
+        say!("A scrub is adding them. To wait for it: raidtool wait {}", array.name);
     }
     Ok(())
 }

@@ -163,11 +163,17 @@ fn facts(report: &Report) -> Vec<Vec<String>> {
     let consistency = report.consistency.clone() + if switched { ", journal for now" } else { "" };
     let shared =
         "shared by old and new capacity; reshape --strategy restripe speeds up long writes";
+    let checksums = match (report.checksums, report.adding_checksums) {
+        (true, true) => "being added",
+        (true, false) => "on",
+        (false, _) => "off",
+    };
     let failed = report.last_job.as_ref().filter(|last| !last.succeeded);
     let rows = [
         ("Device", Some(device)),
         ("Code", Some(code)),
         ("Consistency", Some(consistency)),
+        ("Checksums", Some(checksums.into())),
         ("Stripes", report.shared_stripes.then(|| shared.into())),
         ("Job", Some(report.job.as_ref().map_or("none".into(), advice::job))),
         ("Throttle", report.throttle_bytes.map(|rate| format!("{}/s", size(rate)))),
@@ -182,6 +188,7 @@ fn member_row(member: &Member) -> Vec<String> {
     let remarks = [
         member.unverified.then(|| "unverified".into()),
         (member.read_errors > 0).then(|| count(member.read_errors, "read error")),
+        (member.checksum_errors > 0).then(|| count(member.checksum_errors, "checksum error")),
         (member.corrected > 0).then(|| count(member.corrected, "stripe") + " corrected"),
     ];
     let remarks = listed(remarks.into_iter().flatten());

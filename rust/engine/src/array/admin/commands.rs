@@ -9,7 +9,7 @@ use crate::error::Result;
 use crate::format::{SeatState, Settings};
 use crate::host::{DiskId, Host, IoFailed, CALLER};
 use crate::ids::{Role, SeatId, Set};
-use crate::sync::{apart, Task};
+use crate::sync::Task;
 use crate::{ensure, error};
 use core::fmt::Write;
 
@@ -38,8 +38,8 @@ impl<H: Host> Admin<H> {
             Message::RecomputeParity => self.order_scrub(task, ScrubDepth::Recompute).await?,
             Message::Cancel => self.cancel_scrub(task).await?,
             Message::Reshape(reshape) => self.start_reshape(task, &reshape).await?,
-            Message::CancelReshape => apart(|| self.cancel_reshape(task)).await?,
-            Message::CancelReplace => apart(|| self.cancel_replace(task)).await?,
+            Message::CancelReshape => apart!(self.cancel_reshape(task))?,
+            Message::CancelReplace => apart!(self.cancel_replace(task))?,
             Message::Pause => self.pause(task).await?,
             Message::Resume => self.set("jobs resumed", |settings| settings.paused = false),
             Message::Throttle(rate) => {
@@ -55,6 +55,8 @@ impl<H: Host> Admin<H> {
                 let control = self.lock_control(task).await;
                 self.bypass_journal(task, &control).await?;
             }
+            Message::Checksums(true) => apart!(self.turn_checksums_on(task))?,
+            Message::Checksums(false) => apart!(self.turn_checksums_off(task))?,
             Message::Report | Message::Locate(_) => {}
         }
         Ok(self.wait_committed(task).await?)
@@ -177,6 +179,12 @@ impl<H: Host> Admin<H> {
             Busy,
             "members are being checked",
             "their metadata was damaged; pause the scrub if it must wait"
+        );
+        ensure!(
+            !self.cached.is_adding_sums(),
+            Busy,
+            "checksums are being added",
+            "pause the scrub if it must wait, or turn checksums off"
         );
         self.abandon_scrub(&control, "scrub cancelled");
         Ok(())

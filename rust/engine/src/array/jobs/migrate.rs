@@ -22,7 +22,7 @@ use crate::host::{
 };
 use crate::ids::DiskSet;
 use crate::reshape::UnitPlanner;
-use crate::sync::{apart, Task};
+use crate::sync::Task;
 use core::ops::Range;
 use ecraid_base::Owned;
 
@@ -97,11 +97,11 @@ impl<H: Host> Jobs<H> {
         cursor: u32,
         end: u32,
     ) -> Result<()> {
-        let planned = apart(|| self.plan_window(task, step, cursor, end)).await;
+        let planned = apart!(self.plan_window(task, step, cursor, end));
         let computed = self.await_workers(task).await;
         let reached = planned?;
         step.window.traffic_pages += computed?.traffic_pages;
-        apart(|| self.store_window(task, step, reached)).await?;
+        apart!(self.store_window(task, step, reached))?;
         let (lots, source) = (&step.window.lots, &step.course.source().layout);
         self.serve_parked_reads(|page| lots.iter().find_map(|lot| lot.page(source, page)));
         Ok(())

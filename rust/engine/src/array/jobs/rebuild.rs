@@ -38,7 +38,9 @@ impl<H: Host> Jobs<H> {
         if reads == Reads::Fewest {
             // Without memory for the plans, the usual decoders serve.
             self.view().sides().for_each(|side| drop(side.plan_rebuilds()));
-            if self.members.with(|members| members.rebuilt_seats() & seats != seats) {
+            let is_verified = self.has_sums() && !self.cached.is_adding_sums();
+            if !is_verified && self.members.with(|members| members.rebuilt_seats() & seats != seats)
+            {
                 self.change(|members| members.note_unverified_rebuild(seats));
             }
         }

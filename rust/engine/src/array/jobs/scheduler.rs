@@ -10,7 +10,7 @@ use crate::error::{Cause, Result};
 use crate::format::JobKind;
 use crate::host::{DiskId, Host};
 use crate::ids::Role;
-use crate::sync::{apart, Task};
+use crate::sync::Task;
 
 /// How long to wait for memory that a step could not get.
 const RETRY_MS: u64 = 500;
@@ -58,7 +58,7 @@ impl<H: Host> Jobs<H> {
                 }
             };
             self.members.until(task.id, ready).await;
-            let outcome = apart(|| self.act(task, &mut pace)).await;
+            let outcome = apart!(self.act(task, &mut pace));
             let setback = self.members.with(Members::take_setback);
             match outcome {
                 Ok(()) => {
@@ -85,15 +85,11 @@ impl<H: Host> Jobs<H> {
         // Asked again, since a command may have come first.
         match self.members.with(|members| next_action(members)) {
             Some(Action::Promote(disk, role)) => {
-                apart(|| self.promote_spare(task, &control, disk, role)).await
+                apart!(self.promote_spare(task, &control, disk, role))
             }
-            Some(Action::BypassJournal) => apart(|| self.bypass_journal(task, &control)).await?,
-            Some(Action::Check) => {
-                apart(|| self.start_scrub(task, &control, ScrubDepth::Repair)).await?
-            }
-            Some(Action::Step(kind)) => {
-                apart(|| self.paced_step(task, &mut control, kind, pace)).await?
-            }
+            Some(Action::BypassJournal) => apart!(self.bypass_journal(task, &control))?,
+            Some(Action::Check) => apart!(self.start_scrub(task, &control, ScrubDepth::Repair))?,
+            Some(Action::Step(kind)) => apart!(self.paced_step(task, &mut control, kind, pace))?,
             None => {}
         }
         Ok(())

@@ -22,7 +22,7 @@ impl<H: Host> Jobs<H> {
     ) -> Outcome {
         // Saved first, so that after a crash the new scrub does not go on from the old one's end.
         self.progress.restart_scrub();
-        self.checkpoint(task).await?;
+        apart!(self.checkpoint(task))?;
         self.change(|members| members.start_scrub(depth));
         self.notice(format_args!("scrub started"));
         Ok(())
@@ -51,7 +51,7 @@ impl<H: Host> Jobs<H> {
         let tally = self.progress.advance_scrub(reached, &result.tally);
         if is_over {
             // Empties the journal, so that no replay brings back what was repaired.
-            self.checkpoint(task).await?;
+            apart!(self.checkpoint(task))?;
             self.change(|members| members.end_scrub(tally));
             let ScrubTally { mismatches, repaired, unexplained, .. } = tally;
             let say = if mismatches > repaired { State::warn } else { State::notice };

@@ -12,7 +12,7 @@ use crate::format::{JobKind, SeatState};
 use crate::host::{Host, PAGE_BYTES};
 use crate::ids::Id;
 use crate::layout::Method;
-use crate::sync::{apart, Task};
+use crate::sync::Task;
 
 impl<H: Host> Jobs<H> {
     pub(super) async fn paced_step(
@@ -34,10 +34,10 @@ impl<H: Host> Jobs<H> {
         let pages = match kind {
             JobKind::Resync => self.resync_step(task, budget_pages).await?,
             JobKind::Rebuild | JobKind::Replace => {
-                apart(|| self.fill_step(task, control, budget_pages, kind, rotational)).await?
+                apart!(self.fill_step(task, control, budget_pages, kind, rotational))?
             }
             JobKind::Reshape => self.reshape_step(task, control, budget_pages).await?,
-            JobKind::Scrub => apart(|| self.scrub_step(task, control, budget_pages)).await?,
+            JobKind::Scrub => apart!(self.scrub_step(task, control, budget_pages))?,
         };
         if pace.end(self.host.now_ms(), self.activity(), pages, rotational) {
             self.checkpoint(task).await?;
@@ -52,23 +52,29 @@ impl<H: Host> Jobs<H> {
         budget_pages: u64,
     ) -> Result<u64> {
         if self.members.with(|members| members.roster().reshape_unmoved) {
-            apart(|| self.begin_moving(task, control)).await?;
+            apart!(self.begin_moving(task, control))?;
         }
         let is_back = self.members.with(|members| members.roster().reshape_cancelled);
         let (view, cursor) = (self.view(), self.progress.reshape());
-        let Some(course) = Course::new(&view, is_back).filter(|course| !course.is_over(cursor))
-        else {
-            return apart(|| self.finish_reshape(task, control)).await.map(|()| 0);
+        let course = Course::new(&view, is_back).filter(|course| !course.is_over(cursor));
+        // The sums cover new roles before the first stripe moves, and leave old ones after the last.
+        let last = view.next.as_ref().filter(|_| !is_back).unwrap_or(&view.current);
+        let roles = course.map_or(last.layout.placement.role_mask(), |_| view.layouts.roles());
+        if let Some(pages) = apart!(self.move_sums(task, control, roles))? {
+            return Ok(pages);
+        }
+        let Some(course) = course else {
+            return apart!(self.finish_reshape(task, control)).map(|()| 0);
         };
         match course.migration.method {
             Method::InPlace => {
-                apart(|| self.migrate_step(task, control, course, budget_pages)).await
+                apart!(self.migrate_step(task, control, course, budget_pages))
             }
             Method::Forward | Method::Backward if is_back => {
-                apart(|| self.restripe_back_step(task, control, &view, budget_pages)).await
+                apart!(self.restripe_back_step(task, control, &view, budget_pages))
             }
             Method::Forward | Method::Backward => {
-                apart(|| self.restripe_step(task, control, &view, budget_pages)).await
+                apart!(self.restripe_step(task, control, &view, budget_pages))
             }
         }
     }

@@ -12,7 +12,7 @@ use crate::format::ScrubTally;
 use crate::host::{Host, IoFailed};
 use crate::ids::DiskSet;
 use crate::list::{List, NoMemory};
-use crate::sync::{apart, Monitor, Task};
+use crate::sync::{Monitor, Task};
 use ecraid_base::Shared;
 
 /// The most stripes in a step.
@@ -131,11 +131,11 @@ impl<H: Host> Jobs<H> {
             let work = self.workers.until(task.id, WorkerPool::take).await;
             let mut result = StepResult::default();
             let outcome = match work {
-                Work::Stripe(op, item) => apart(|| self.work_on(task, op, item, &mut result)).await,
+                Work::Stripe(op, item) => apart!(self.work_on(task, op, item, &mut result)),
                 Work::Lot(lot) => {
                     // The scheduler may wait to hand over the next.
                     self.workers.update(&self.host, |_| ());
-                    let moved = apart(|| self.work_on_lot(task, &lot)).await;
+                    let moved = apart!(self.work_on_lot(task, &lot));
                     moved.map(|pages| result.traffic_pages = pages)
                 }
             };
@@ -163,18 +163,20 @@ impl<H: Host> Jobs<H> {
         let context = guard.context(item.side, item.stripe)?;
 
         let outcome = match op {
-            StripeOp::Scatter(window) => self.scatter(task, context, window).await,
+            StripeOp::Scatter(window) => apart!(self.scatter(task, context, window)),
             StripeOp::ScatterBack(window) => {
-                apart(|| self.scatter_back(task, context, window)).await
+                apart!(self.scatter_back(task, context, window))
             }
             _ if !context.is_written() => Ok(()),
-            StripeOp::GatherBack(window) => apart(|| self.gather_back(task, context, window)).await,
-            StripeOp::Gather(window) => self.gather(task, context, window).await,
-            StripeOp::Fill(reads) => self.fill_stripe(task, context, item.disks, reads).await,
-            StripeOp::Scrub(depth) => {
-                self.scrub_stripe(task, context, depth).await.map(|tally| result.tally = tally)
+            StripeOp::GatherBack(window) => apart!(self.gather_back(task, context, window)),
+            StripeOp::Gather(window) => apart!(self.gather(task, context, window)),
+            StripeOp::Fill(reads) => {
+                apart!(self.fill_stripe(task, context, item.disks, reads))
             }
-            StripeOp::Resync => self.resync_stripe(task, context).await,
+            StripeOp::Scrub(depth) => {
+                apart!(self.scrub_stripe(task, context, depth)).map(|tally| result.tally = tally)
+            }
+            StripeOp::Resync => apart!(self.resync_stripe(task, context)),
         };
         self.release(context);
         result.traffic_pages = context.traffic_pages();

@@ -32,7 +32,7 @@ impl<H: Host> Metadata<H> {
         if self.grown_disks().any() {
             self.change(|_| ());
         }
-        self.commit(task, &mut writer).await?;
+        apart!(self.commit(task, &mut writer))?;
         // A reshape, a failed replacement or a crash may leave marks that no member needs.
         if self.members.with(|members| members.is_whole() && members.is_committed()) {
             self.maps.changed.clear();
@@ -50,7 +50,7 @@ impl<H: Host> Metadata<H> {
         }
         self.stage_checkpoint(progress);
         self.write_checkpoint(task, &mut writer).await;
-        self.commit(task, &mut writer).await?;
+        apart!(self.commit(task, &mut writer))?;
         self.sync_requests.set_saved_map_changes(map_changes);
         self.progress.set_saved(progress);
         Ok(())

@@ -6,6 +6,7 @@ use super::writer::MetadataWriter;
 use super::Metadata;
 use crate::array::state::members::device::Device;
 use crate::array::state::members::Members;
+use crate::array::sums::save::Save;
 use crate::array::Outcome;
 use crate::format::SeatState;
 use crate::host::{Host, IoFailed, IoKind, PageId, PAGE_BYTES};
@@ -14,14 +15,40 @@ use crate::pages::{self, CHUNK_PAGES, HEADERS, METADATA_PAGES};
 use crate::sync::Task;
 
 impl<H: Host> Metadata<H> {
-    /// Makes every write that has ended durable, or has its region marked as changed and the
+    /// Makes every write that has ended durable with its sums, or has its region marked as changed and the
     /// member that missed it recorded as failed.
     pub async fn flush_members(&self, task: Task<'_, H>, writer: &mut MetadataWriter) -> Outcome {
         self.try_flush(task, writer).await;
         self.commit(task, writer).await
     }
 
+    /// The same, for a task that does not hold the writer.
+    pub async fn lock_and_flush(&self, task: Task<'_, H>) -> Outcome {
+        let mut writer = self.lock_writer(task).await;
+        apart!(self.flush_members(task, &mut writer))
+    }
+
+    /// The same, but leaves the sums, which a recovery makes again.
+    pub async fn flush_data(&self, task: Task<'_, H>) -> Outcome {
+        let mut writer = self.lock_writer(task).await;
+        self.flush_with(task, &mut writer, None).await;
+        apart!(self.commit(task, &mut writer))
+    }
+
     async fn try_flush(&self, task: Task<'_, H>, writer: &mut MetadataWriter) {
+        let save = self.begin_save(task).await;
+        self.flush_with(task, writer, save.as_ref()).await;
+        if let Some(save) = save {
+            apart!(self.end_save(task, save));
+        }
+    }
+
+    async fn flush_with(
+        &self,
+        task: Task<'_, H>,
+        writer: &mut MetadataWriter,
+        save: Option<&Save<'_, H>>,
+    ) {
         self.maps.recent.with(|recent| writer.begin_flush(recent));
         let (disks, whole) =
             self.members.with(|members| (members.access().writable_disks, members.is_whole()));
@@ -32,6 +59,9 @@ impl<H: Host> Metadata<H> {
             self.save_map(task, writer, &self.maps.changed).await;
         }
         self.maps.set_shows_changes(!whole && !self.maps.changed.is_empty());
+        if let Some(save) = save {
+            apart!(self.write_leaves(task, save));
+        }
         task.start_flush(disks);
         self.evict(task.wait_io().await, "failed a flush");
         if self.writable_disks() == disks {

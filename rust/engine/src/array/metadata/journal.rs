@@ -374,7 +374,7 @@ impl<H: Host> Metadata<H> {
             for (_, record) in batch.involved().filter(|(disk, _)| failures.has(*disk)) {
                 record.entries.iter().for_each(|entry| self.mark_recent(entry.row));
             }
-            outcome = self.flush_members(task, &mut *self.lock_writer(task).await).await;
+            outcome = apart!(self.lock_and_flush(task));
         }
         match outcome {
             Ok(()) => journal.logged.set(number + 1),

@@ -12,7 +12,7 @@ pub mod prereads;
 pub mod tasks;
 pub mod writer;
 
-use crate::array::state::State;
+use crate::array::sums::Sums;
 use crate::error::Result;
 use crate::host::Host;
 use crate::sync::{Mutex, MutexGuard, Task};
@@ -20,17 +20,17 @@ use journal::Journal;
 use writer::MetadataWriter;
 
 pub struct Metadata<H: Host> {
-    below: State<H>,
+    below: Sums<H>,
     pub journal: Journal,
     writer: Mutex<MetadataWriter>,
     /// Held through a checkpoint, so that they reach the members in order.
     checkpointing: Mutex<()>,
 }
 
-stands_on!(Metadata, State);
+stands_on!(Metadata, Sums);
 
 impl<H: Host> Metadata<H> {
-    pub fn new(below: State<H>, writer: MetadataWriter) -> Result<Self> {
+    pub fn new(below: Sums<H>, writer: MetadataWriter) -> Result<Self> {
         Ok(Self {
             journal: Journal::new(&below.frame)?,
             writer: Mutex::new(writer)?,

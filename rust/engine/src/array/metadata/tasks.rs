@@ -38,9 +38,9 @@ impl<H: Host> Metadata<H> {
             let outcome = match is_requested || is_periodic {
                 false if flushes.is_empty() => continue,
                 false if self.sync_requests.maps_are_saved() => {
-                    self.flush_members(task, &mut *self.lock_writer(task).await).await
+                    apart!(self.flush_data(task))
                 }
-                _ => self.checkpoint(task).await,
+                _ => apart!(self.checkpoint(task)),
             };
             while let Some(request) = flushes.pop() {
                 self.host.complete(request, outcome);
@@ -56,7 +56,7 @@ impl<H: Host> Metadata<H> {
     pub async fn shut_down(&self, task: Task<'_, H>) {
         let is_saved = !self.read_only
             && self.is_dirty()
-            && self.checkpoint(task).await.is_ok()
+            && apart!(self.checkpoint(task)).is_ok()
             && self.sweep_intent(task, true).await.is_ok();
         let checkpointing = self.checkpointing.lock(task).await;
         let mut writer = self.lock_writer(task).await;

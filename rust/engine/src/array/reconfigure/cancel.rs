@@ -14,7 +14,7 @@ use crate::host::Host;
 use crate::ids::{DiskSet, RoleSet};
 use crate::layout::Method;
 use crate::reshape::UnitPlanner;
-use crate::sync::{apart, Task};
+use crate::sync::Task;
 use crate::{ensure, error};
 
 impl<H: Host> Reconfigure<H> {
@@ -23,12 +23,12 @@ impl<H: Host> Reconfigure<H> {
         ensure!(self.view().next.is_some(), Invalid, "no reshape is running");
         if !self.members.with(|members| members.roster().reshape_cancelled) {
             self.check_way_back()?;
-            apart(|| self.turn_back(task, &control)).await?;
+            apart!(self.turn_back(task, &control))?;
         }
         // With nothing to move, not even a pause is a reason to wait.
         let is_next = self.members.with(|members| members.job()) == Some(JobKind::Reshape);
         if is_next && self.progress.reshape() == 0 {
-            apart(|| self.finish_reshape(task, &mut control)).await?;
+            apart!(self.finish_reshape(task, &mut control))?;
         }
         Ok(())
     }

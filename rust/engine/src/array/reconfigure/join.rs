@@ -64,7 +64,7 @@ impl<H: Host> Reconfigure<H> {
             "already a member",
             "{name} is in use in this array"
         );
-        self.shape().check_fits(&self.host.disk(disk))?;
+        self.check_fits(disk)?;
         let writer = self.lock_writer(task).await;
         let (probe, now) = (assemble::probe_with(task, disk).await?, writer.absence());
         // One that has left the array has lost its headers, but not its body.

@@ -3,6 +3,7 @@
 //! need the control lock.
 
 pub mod cancel;
+mod checksums;
 pub mod join;
 pub mod mode;
 pub mod proposal;

@@ -65,7 +65,7 @@ impl<H: Host> Reconfigure<H> {
                 "{} is in use in this array",
                 self.disk_name(disk)
             );
-            self.shape().check_fits(&self.host.disk(disk))?;
+            self.check_fits(disk)?;
         }
         let added_roles: RoleSet = (!old_roles).iter().take(add.len()).collect();
         let roles = list::collect((kept | added_roles).iter().map(Role::stored))?;
@@ -95,7 +95,9 @@ impl<H: Host> Reconfigure<H> {
     /// The bands of `layout` that the smallest of `disks` and the written map have room for.
     fn bands_on(&self, disks: DiskSet, layout: &Layout) -> u32 {
         let pages = disks.iter().map(|disk| self.host.disk(disk).sectors / PAGE_SECTORS).min();
-        let slots = self.frame.usable_pages(pages.unwrap_or(0)) / u64::from(layout.slot_pages);
+        let usable = self.frame.usable_pages(pages.unwrap_or(0));
+        let slots =
+            usable.saturating_sub(self.pages_for_sums(usable)) / u64::from(layout.slot_pages);
         slots.saturating_sub(1).min(self.frame.max_stripes() / u64::from(layout.band_stripes()))
             as u32
     }

@@ -55,6 +55,8 @@ impl<H: Host> Reconfigure<H> {
         for (newcomer, ..) in newcomers.iter().filter(|(newcomer, ..)| !newcomer.is_fresh) {
             self.prepare_journal(task, newcomer.device.disk).await?;
         }
+        let added = DiskSet::from_bits(request.add);
+        apart!(self.make_way_for(task, &control, &layouts, added))?;
         let migrates = layouts.next.is_some();
         self.progress.set_reshape(0);
         self.adopt(task, &mut control, layouts, &newcomers).await?;

@@ -72,7 +72,7 @@ impl<H: Host> Requests<H> {
                 next = self.discards.with(|discards| has_room.then(|| discards.queue.pop())?);
             }
 
-            let discarded = self.discard(task, &side, &stretches, kept).await;
+            let discarded = apart!(self.discard(task, &side, &stretches, kept));
             self.discards.update(&self.host, |discards| discards.stripes = 0..0);
             stretches.truncate(0);
             while let Some(request) = requests.pop() {

@@ -68,8 +68,9 @@ impl<H: Host> Requests<H> {
     /// Tells the shards which device each role is read from.
     pub fn publish_roles(&self, _control: &ControlGuard<'_, H>) {
         let access = self.access();
-        let disks =
+        let disks: [DiskId; 64] =
             core::array::from_fn(|role| access.reader(Role::at(role)).unwrap_or(DiskId::MAX));
+        disks.iter().enumerate().for_each(|(role, &disk)| self.note_role(disk, Role::at(role)));
         self.admission.each(|shard| shard.disks = disks);
     }
 }

@@ -59,8 +59,8 @@ impl<H: Host> Requests<H> {
                 }
                 Ok(context) => {
                     self.await_neighbours(task, lane, &mut batch, context).await;
-                    self.serve_reads(task, context, &mut batch).await;
-                    self.serve_writes(task, context, &mut batch).await;
+                    apart!(self.serve_reads(task, context, &mut batch));
+                    apart!(self.serve_writes(task, context, &mut batch));
                 }
                 Err(IoFailed) => batch.iter_mut().for_each(|(_, failed)| *failed = true),
             }

@@ -4,6 +4,7 @@
 
 pub mod admission;
 pub mod discard;
+pub mod expect;
 pub mod fence;
 pub mod lane;
 pub mod route;

@@ -189,6 +189,10 @@ impl<H: Host> Admin<H> {
             let hash =
                 |pages: &[PageId]| pages.first().map(|&page| self.host.hash(page, member_page));
             let is_same = task.wait_io().await.is_empty() && hash(task.scratch()) == hash(decoded);
+            // A page that has reached its place is in the record for the sake of its sum.
+            let is_same = is_same
+                && (self.overlay.has(record.disk, member_page)
+                    || self.is_as_written(task, (record.role, member_page), decoded, false).await);
             if !is_same && !self.add_page(task, record, member_page, decoded).await {
                 return Ok(false);
             }

@@ -4,6 +4,7 @@
 
 use crate::array::state::maps::{load_census, StoredMap, MAP_PAGE_SECTORS};
 use crate::array::state::members::device::Device;
+use crate::array::state::members::Members;
 use crate::array::state::view::LayoutState;
 use crate::array::Admin;
 use crate::bits::Bits;
@@ -116,6 +117,7 @@ impl<H: Host> Admin<H> {
             "data would read as zeroes; force the start to take those stripes as written, then scrub"
         );
         census.missing.iter().for_each(|sector| side.written.fill_sector(sector));
+        self.change(Members::doubt_checksums);
         Ok(self.doubt_everything("the map of written stripes is damaged")?)
     }
 

@@ -6,4 +6,5 @@ pub mod complete;
 pub mod load;
 pub mod open;
 pub mod replay;
-pub mod scan;
+mod scan;
+mod sums;

@@ -11,8 +11,10 @@ use crate::array::reconfigure::Reconfigure;
 use crate::array::request::Requests;
 use crate::array::state::members::Members;
 use crate::array::state::overlay::Overlay;
+use crate::array::state::view::LayoutView;
 use crate::array::state::State;
 use crate::array::stripe::Stripes;
+use crate::array::sums::Sums;
 use crate::array::{Admin, Array};
 use crate::assemble::{self, Survey};
 use crate::control::Setup;
@@ -38,15 +40,23 @@ impl From<IoFailed> for Error {
 pub async fn open<H: Host>(host: H, disks: DiskMask, setup: &Setup) -> Result<Owned<Array<H>>> {
     let survey = assemble::prepare(&host, disks, setup).await?;
     let Survey { is_new, needs_repair, lost_members, reinstated, .. } = *survey;
+    let lacks_room = is_new && setup.checksums.is_none() && !survey.roster.has_checksums();
     let mut array = build(host, survey, setup)?;
+    if lacks_room {
+        array.0.warn(format_args!("has no checksums, because the table's length leaves no room"));
+    }
     let eager = needs_repair || !lost_members || reinstated != 0;
     array.0.start(setup.force, is_new, eager, Set::from_bits(reinstated)).await?;
     Ok(array)
 }
 
 fn build<H: Host>(host: H, survey: Owned<Survey>, setup: &Setup) -> Result<Owned<Array<H>>> {
-    let metadata = build_metadata(host, survey, setup)?;
-    let requests = stand_on(stand_on(metadata, Stripes::new)?, Requests::new)?;
+    let (state, writer) = build_state(host, survey, setup)?;
+    let metadata =
+        stand_on(stand_on(state, Sums::new)?, |below| Metadata::new(below, writer.into_inner()))?;
+    let lanes = Stripes::make_lanes(&metadata)?;
+    let stripes = stand_on(metadata, |below| Ok(Stripes::new(below, lanes)))?;
+    let requests = stand_on(stripes, Requests::new)?;
     let jobs = stand_on(requests, |below| Jobs::new(Reconfigure::new(below, setup.table_sectors)))?;
     stand_on(jobs, |below| Ok(Array(Admin { below })))
 }
@@ -59,22 +69,28 @@ fn stand_on<B, T>(below: Owned<B>, new: impl FnOnce(B) -> Result<T>) -> Result<O
 }
 
 #[inline(never)]
-fn build_metadata<H: Host>(
+fn build_state<H: Host>(
     host: H,
     survey: Owned<Survey>,
     setup: &Setup,
-) -> Result<Owned<Metadata<H>>> {
+) -> Result<(Owned<State<H>>, Owned<MetadataWriter>)> {
     let stale = DiskSet::from_bits(survey.stale_disks());
     let Survey { id, shape, roster, seated, ignored, generation, floor, .. } = survey.into_inner();
-    let members = Members::new(&host, roster, &seated, &shape)?;
-    let state = State::new(host, id, &shape, members, setup)?;
+    let members = on_heap(|| Members::new(&host, roster, &seated, &shape))?;
+    let view = LayoutView::new(id, &shape.frame, &shape.layouts)?;
+    let state = stand_on(members, |members| State::new(host, id, &shape, members, view, setup))?;
     for &(disk, why) in ignored.iter() {
         state.detail(format_args!("{} is left out: {why}", state.disk_name(disk)));
     }
     for name in stale.iter().map(|disk| state.disk_name(disk)) {
         state.warn(format_args!("{name} is stale and is not used until it is added again"));
     }
-    Ok(Owned::new(Metadata::new(state, MetadataWriter::new(&shape, generation, floor)?)?)?)
+    Ok((state, on_heap(|| MetadataWriter::new(&shape, generation, floor))?))
+}
+
+#[inline(never)]
+fn on_heap<T>(new: impl FnOnce() -> Result<T>) -> Result<Owned<T>> {
+    Ok(Owned::new(new()?)?)
 }
 
 impl<H: Host> Admin<H> {
@@ -91,6 +107,7 @@ impl<H: Host> Admin<H> {
         self.update_members(|_| ());
         // Noting a doubt marks the array as running, so this is asked first.
         let crashed = self.is_dirty();
+        apart!(self.open_sums(task, crashed))?;
         let loaded = match is_new {
             true => self.wipe_ends(task).await.map(|()| Loaded::default())?,
             false => self.load_maps(task, force).await?,
@@ -98,7 +115,7 @@ impl<H: Host> Admin<H> {
         self.judge_members(force)?;
         let mut repairs = Repairs::default();
         if crashed {
-            repairs = self.find_work(force, loaded.lacks_checkpoint, reinstated).await?;
+            repairs = apart!(self.find_work(force, loaded.lacks_checkpoint, reinstated))?;
         }
         self.announce_reinstated(reinstated);
         self.judge_parity(crashed, force)?;
@@ -113,7 +130,7 @@ impl<H: Host> Admin<H> {
         }
         if crashed {
             let overlay = core::mem::take(&mut self.overlay);
-            self.recover(self.task(CALLER), &overlay, &repairs).await?;
+            apart!(self.recover(self.task(CALLER), &overlay, &repairs))?;
         } else {
             // No recovery may have seen these journals since a cut.
             for disk in self.members.with(|members| members.disks_of(reinstated)).iter() {
@@ -131,7 +148,7 @@ impl<H: Host> Admin<H> {
             || !self.members.with(|members| members.is_committed())
         {
             self.change(|_| ());
-            self.checkpoint(task).await?;
+            apart!(self.checkpoint(task))?;
             self.complete_maps(task).await?;
         }
         Ok(())
@@ -218,10 +235,13 @@ impl<H: Host> Admin<H> {
     /// Absent members are recorded first: they may lack a batch that the others replay.
     async fn recover(&self, task: Task<'_, H>, overlay: &Overlay, repairs: &Repairs) -> Result<()> {
         self.change(|_| ());
-        self.commit(task, &mut *self.lock_writer(task).await).await?;
-        self.replay(task, overlay).await?;
-        self.resync_dropped(task, repairs).await?;
-        self.checkpoint(task).await?;
+        let mut writer = self.lock_writer(task).await;
+        apart!(self.commit(task, &mut writer))?;
+        drop(writer);
+        apart!(self.replay(task, overlay))?;
+        apart!(self.end_replay_of_sums(task, &repairs.written))?;
+        apart!(self.resync_dropped(task, repairs))?;
+        apart!(self.checkpoint(task))?;
         self.heal_journals(task, repairs).await;
         let kib = overlay.pages().len() * 4;
         self.notice(format_args!("was not stopped cleanly; replayed {kib} KiB from the log"));

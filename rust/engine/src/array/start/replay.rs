@@ -13,6 +13,7 @@
 
 use super::scan::{Scan, ScannedRecord};
 use crate::array::jobs::course::Course;
+use crate::array::state::members::Members;
 use crate::array::state::overlay::{Overlay, Plane, Source};
 use crate::array::{Admin, Outcome};
 use crate::ensure;
@@ -29,6 +30,8 @@ use crate::sync::Task;
 pub struct Repairs {
     /// The planes that a dropped batch may have begun to write.
     dropped: List<Plane>,
+    /// The planes that any batch writes, if there are checksums.
+    pub written: List<Plane>,
     /// The pages of the journals that cannot be read.
     bad_pages: List<(DiskId, u32)>,
 }
@@ -56,17 +59,20 @@ impl<H: Host> Admin<H> {
         self.progress.set_journal_tail(next_batch);
         if lacks_tail {
             self.doubt_stripes("the log is not replayed")?;
-            return Ok(Repairs { dropped: List::new(), bad_pages: scan.bad_pages });
+            return Ok(Repairs { bad_pages: scan.bad_pages, ..Repairs::default() });
         }
         if reinstated.any() && !scan.records.is_empty() {
             // They were taken back because nothing had changed.
             ensure!(force, Io, "too many members are missing", "those that left earlier lack only the last writes; force the start to use them all the same");
+            self.change(Members::doubt_checksums);
             self.doubt_everything("members that missed the last writes are in use")?;
         }
         self.judge_earlier_batches(&scan, tail, force)?;
+        let needs_planes = self.has_sums() && !self.read_only;
+        let written = self.planes_of(&scan, if needs_planes { &scan.records } else { &[] })?;
         let (mut end, mut dropped) = (next_batch, List::new());
         if let Some(last) = self.incomplete_batch(self.task(CALLER), &scan).await {
-            let is_completed = self.complete_batch(&scan, &last).await?;
+            let is_completed = apart!(self.complete_batch(&scan, &last))?;
             if is_completed && self.read_only {
                 self.follow_cursor(&scan, end);
                 return Ok(Repairs::default());
@@ -96,7 +102,7 @@ impl<H: Host> Admin<H> {
         self.follow_cursor(&scan, end);
         let disks = self.writable_disks();
         self.overlay = Overlay::new(scan.pages, end, disks);
-        Ok(Repairs { dropped, bad_pages: scan.bad_pages })
+        Ok(Repairs { dropped, written, bad_pages: scan.bad_pages })
     }
 
     /// Moves the reshape's cursor to where the batches before `end` leave it.
@@ -154,7 +160,10 @@ impl<H: Host> Admin<H> {
 
     /// Records that writes may be missing or torn anywhere, and has every stripe checked.
     fn doubt_stripes(&self, why: &str) -> Outcome {
-        self.change(|members| members.doubt(members.active_seats(), false));
+        self.change(|members| {
+            members.doubt(members.active_seats(), false);
+            members.doubt_checksums();
+        });
         self.doubt_everything(why)
     }
 
@@ -290,6 +299,7 @@ impl<H: Host> Admin<H> {
                         (IoKind::Read, Source::Journal(journal_page)) => {
                             (self.journal_page(journal_page), buffer)
                         }
+                        (IoKind::Read, Source::InPlace) if self.has_sums() => (place, buffer),
                         (IoKind::Write, Source::Journal(_)) => (place, buffer),
                         (IoKind::Write, Source::Zeroes) => (place, &ZERO),
                         _ => continue,
@@ -298,6 +308,7 @@ impl<H: Host> Admin<H> {
                 }
                 self.evict(task.wait_io().await, "failed in the log's replay");
             }
+            apart!(self.replay_sums(task, chunk, &METADATA_PAGES));
             chunk.iter().for_each(|page| self.mark_recent(page.member_page));
         }
         Ok(())

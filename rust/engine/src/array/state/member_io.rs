@@ -113,8 +113,8 @@ impl<H: Host> State<H> {
     }
 
     /// Writes `io_list` in place on those of `disks` that hold its roles, and evicts any that fail.
-    /// Tells whether none did.
-    pub async fn write_in_place(
+    /// Tells whether none did. Only `write_in_place` calls this, which sets the sums.
+    pub async fn write_members(
         &self,
         task: Task<'_, H>,
         io_list: &IoList,

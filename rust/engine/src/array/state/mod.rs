@@ -49,7 +49,14 @@ pub struct State<H: Host> {
 }
 
 impl<H: Host> State<H> {
-    pub fn new(host: H, id: u128, shape: &Shape, members: Members, setup: &Setup) -> Result<Self> {
+    pub fn new(
+        host: H,
+        id: u128,
+        shape: &Shape,
+        members: Members,
+        view: Shared<LayoutView>,
+        setup: &Setup,
+    ) -> Result<Self> {
         Ok(Self {
             host,
             id,
@@ -64,7 +71,7 @@ impl<H: Host> State<H> {
             pool: Pool::new()?,
             overlay: Overlay::default(),
             sync_requests: SyncRequests::new()?,
-            view: Lock::new(LayoutView::new(id, &shape.frame, &shape.layouts)?)?,
+            view: Lock::new(view)?,
         })
     }
 

@@ -95,6 +95,10 @@ impl Overlay {
         }
     }
 
+    pub fn has(&self, disk: DiskId, member_page: u64) -> bool {
+        self.find(disk, member_page).is_some()
+    }
+
     fn find(&self, disk: DiskId, member_page: u64) -> Option<Source> {
         let key = JournaledPage::key(disk, member_page);
         let at = self

@@ -89,7 +89,7 @@ pub struct StripeContext {
     pub(super) partial: Bits,
     /// Cells that no member stores.
     pub(super) absent: Bits,
-    /// Cells that failed to read.
+    /// Cells that failed to read, or failed their checksum.
     pub(super) bad: Bits,
     /// Cells that the roster marks as junk, and as counting for zeroes.
     pub(super) holes: Bits,
@@ -101,6 +101,8 @@ pub struct StripeContext {
     pub(super) findings: Findings,
     /// Disks whose read error in this stripe has been counted.
     pub(super) counted: DiskSet,
+    /// The same for checksum errors.
+    pub(super) blamed: DiskSet,
     /// The data pages to read or write, by position, and those that are overwritten whole.
     pub(super) touched: Bits,
     pub(super) whole: Bits,
@@ -146,6 +148,7 @@ impl StripeContext {
             erased: cells()?,
             findings: Findings::default(),
             counted: Set::EMPTY,
+            blamed: Set::EMPTY,
             touched: positions()?,
             whole: positions()?,
             buffers: Buffers::new(planner.buffers(), side.max_pages)?,
@@ -187,6 +190,7 @@ impl StripeContext {
         let roles = self.site.roles.iter_mut().zip(layout.roles(stripe));
         roles.for_each(|(mine, role)| *mine = Role::from_stored(role));
         (self.by_plane, self.counted, self.traffic_pages) = (false, Set::EMPTY, 0);
+        self.blamed = Set::EMPTY;
         self.untouch();
     }
 

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 //! Owns the fetch: it plans an operation, takes its pages, and brings the cells that it needs into
-//! memory, around missing members and bad sectors.
+//! memory, around missing members, bad sectors and pages that fail their checksum.
 
 use super::context::StripeContext;
 use super::Stripes;
@@ -31,7 +31,7 @@ pub(super) enum Fault {
     Undecodable,
     /// Decoding would need parity that a crash may have left wrong.
     Unsynced,
-    /// Decoding would need members that disagree.
+    /// Decoding would need members that disagree, or parity has yet to vouch for a page.
     Inconsistent,
 }
 
@@ -75,12 +75,19 @@ impl<H: Host> Stripes<H> {
                 if failures.any() && self.isolate(task, context, failures).await {
                     continue;
                 }
+                if self.has_sums() && !apart!(self.check_reads(task, context, goal))? {
+                    continue;
+                }
             }
             context.xors.run_steps(
                 &self.host,
                 context.planner.program().decode(),
                 &context.buffers,
             );
+            (context.findings.is_misdecoded, context.findings.unconfirmed) = (false, Set::EMPTY);
+            if self.has_sums() && !context.planner.program().decode().is_empty() {
+                return apart!(self.check_decoded(task, context, goal));
+            }
             return Ok(());
         }
     }

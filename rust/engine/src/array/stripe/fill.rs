@@ -33,6 +33,7 @@ impl<H: Host> Stripes<H> {
         self.refresh_access(&mut context.access);
         let is_filled = |&role: &Role| (context.access.writers(role) & disks).any();
         let columns = context.site.columns(context.site.roles().iter().filter(is_filled).collect());
+        self.refresh_stripe_sums(task, context).await;
         context.rewind();
         while columns.any() && context.select_next() {
             context.want_columns(columns);

@@ -44,6 +44,20 @@ pub(super) struct Findings {
     pub is_synced: bool,
     /// Whether the check has put cells right.
     pub is_rewritten: bool,
+    /// Columns with a cell that failed its checksum.
+    pub corrupt: ColumnSet,
+    /// Whether a cell that the last fetch decoded failed its checksum, and the columns in which one
+    /// had none.
+    pub is_misdecoded: bool,
+    pub unconfirmed: ColumnSet,
+    /// Whether a page was read that has no sum, and what parity has since made of such pages.
+    pub lacks_sums: bool,
+    pub is_vouched_for: bool,
+    pub refuses_unknown: bool,
+    /// Whether a sum was taken from a page that parity has yet to check.
+    pub has_new_sums: bool,
+    /// Whether a crash may have left pages that are newer than their sums.
+    pub is_torn: bool,
 }
 
 impl Findings {

@@ -12,7 +12,7 @@ use crate::ids::{DiskSet, Role};
 use crate::layout::Layout;
 use crate::list::List;
 use crate::reshape::Term;
-use crate::sync::{apart, Task};
+use crate::sync::Task;
 use ecraid_base::Word;
 
 /// Stands for the memory of a cell that only the fetch of its stripe can get.
@@ -54,7 +54,7 @@ impl<H: Host> Stripes<H> {
         fetched: impl Fn(&StripeContext) + Copy,
     ) -> Outcome<u64> {
         let mut access = self.access();
-        let is_read = apart(|| self.read_merged(task, &lot.reads, &access)).await;
+        let is_read = apart!(self.read_merged(task, &lot.reads, &access));
         lot.is_read.set(is_read.into());
         self.add_sources(lot, is_read);
         let (mut first, mut traffic_pages) = (0, 0);
@@ -85,7 +85,7 @@ impl<H: Host> Stripes<H> {
                 self.start_read(task, disk, member_page, pages);
             }
         }
-        task.wait_io().await.is_empty()
+        task.wait_io().await.is_empty() && self.sums_match(task, io_list).await
     }
 
     /// Makes each output the XOR of its cells that were read, which are none unless `is_read`.

@@ -39,7 +39,7 @@ impl<H: Host> Stripes<H> {
         self.begin_planes(context);
         if !context.findings.is_marked && !self.is_unverified(context) {
             match self.fetch(task, context, goal).await {
-                Ok(()) if context.bad.is_empty() => return Ok(()),
+                Ok(()) if context.bad.is_empty() && !context.findings.has_new_sums => return Ok(()),
                 Err(Fault::Failed) => return Err(Fault::Failed),
                 _ => {}
             }
@@ -109,6 +109,11 @@ impl<H: Host> Stripes<H> {
         let mut tries = 1;
         let mut verdict = loop {
             let mut verdict = self.verify(task, context).await?;
+            if context.findings.lacks_sums
+                && !apart!(self.settle_unknown_sums(task, context, verdict))
+            {
+                continue;
+            }
             let is_unchecked = verdict == Verdict::Agrees && self.has_no_witness(context);
             let may_pass =
                 (is_unchecked || verdict == Verdict::Undecodable) && !context.bad.is_empty();
@@ -224,7 +229,7 @@ impl<H: Host> Stripes<H> {
         let (rewritten, wrong) = (context.columns_of(&context.wanted), context.findings.wrong);
         for column in (rewritten & (wrong | context.columns_of(&context.bad))).iter() {
             let Some(disk) = context.reader_of(column) else { continue };
-            let did = if wrong.has(column) {
+            let did = if (wrong | context.findings.corrupt).has(column) {
                 self.count_correction(disk);
                 "holds wrong data"
             } else {

@@ -5,6 +5,7 @@
 //! only by locking its stripe, so a function that takes one needs that lock.
 
 pub mod buffers;
+pub mod checksums;
 pub mod context;
 pub mod fetch;
 pub mod fill;
@@ -48,10 +49,16 @@ pub struct Stripes<H: Host> {
 stands_on!(Stripes, Metadata);
 
 impl<H: Host> Stripes<H> {
-    pub fn new(below: Metadata<H>) -> Result<Self> {
+    pub fn new(below: Metadata<H>, lanes: List<Monitor<Lane<H>>>) -> Self {
+        Self { lanes, last_suspect: Word::new(0), below }
+    }
+
+    /// Made apart from the layer, since the kernel's stack cannot hold both at once.
+    #[inline(never)]
+    pub fn make_lanes(below: &Metadata<H>) -> Result<List<Monitor<Lane<H>>>> {
         let (view, count) =
             (below.view(), (pool_pages(below.memory_bytes) / LANE_PAGES).clamp(2, MAX_LANES));
         let lanes = (0..count).map(|_| -> Result<_> { Ok(Lane::new(lane_contexts(&view)?)?) });
-        Ok(Self { lanes: list::try_collect(lanes)?, last_suspect: Word::new(0), below })
+        list::try_collect(lanes)
     }
 }

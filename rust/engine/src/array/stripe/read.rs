@@ -2,7 +2,7 @@
 //! Reads the touched pages of a stripe for users.
 
 use super::context::StripeContext;
-use super::fetch::FetchGoal;
+use super::fetch::{Fault, FetchGoal};
 use super::Stripes;
 use crate::array::Outcome;
 use crate::host::Host;
@@ -26,6 +26,12 @@ impl<H: Host> Stripes<H> {
                 copy(context);
             }
             self.release(context);
+            if outcome.is_err_and(|fault| fault != Fault::Failed)
+                && context.findings.corrupt.any()
+                && !self.read_only
+            {
+                self.record_unreadable(context)?;
+            }
             outcome?;
         }
         Ok(())

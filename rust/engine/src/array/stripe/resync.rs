@@ -4,6 +4,7 @@
 use super::context::StripeContext;
 use super::fetch::FetchGoal;
 use super::findings::Verdict;
+use super::mend::Remedy;
 use super::Stripes;
 use crate::array::state::members::Members;
 use crate::array::Outcome;
@@ -46,6 +47,7 @@ impl<H: Host> Stripes<H> {
         self.encode(context, false);
         context.traffic_pages += context.io_list.page_count() as u64;
         self.write_in_place(task, &context.io_list, &context.access, DiskSet::ALL).await;
+        self.forget_unstored(task, context).await;
         self.mark_recent(context.site.first_page);
         self.close_holes(context, |context, cell| context.planner.program().writes().has(cell));
     }
@@ -54,6 +56,18 @@ impl<H: Host> Stripes<H> {
     /// had to be decoded may be wrong, and is left for a scrub to find.
     pub async fn resync_plane(&self, task: Task<'_, H>, context: &mut StripeContext) {
         self.begin_planes(context);
+        if self.has_sums() {
+            // Where the old sums still lead to a whole plane, nothing need be taken on trust.
+            if apart!(self.mend(task, context, Remedy::Sure)) == Ok(Verdict::Agrees) {
+                return self.release(context);
+            }
+            self.begin_planes(context);
+            context.findings.is_torn = true;
+            // The sums follow what the members hold, even if parity then cannot.
+            self.refresh_access(&mut context.access);
+            context.want_columns(context.site.columns(context.access.readable_roles));
+            let _ = self.fetch(task, context, FetchGoal::Read).await;
+        }
         context.want_nothing();
         context.findings.is_inconsistent = true;
         if self.fetch(task, context, FetchGoal::Write(Basis::Recompute)).await.is_ok() {

@@ -35,8 +35,8 @@ impl<H: Host> Stripes<H> {
         });
         let is_unlisted =
             |sectors: Range<u64>| (!self.is_listed_as_lost(&sectors)).then_some(()).ok_or(IoFailed);
-        is_free
-            || is_over_damage
+        // A page that only lacks its sum may well be right.
+        (is_free || is_over_damage) && !context.findings.refuses_unknown
             || self.visit_sectors(context, |cell| context.wanted.has(cell), is_unlisted).is_err()
     }
 
@@ -205,7 +205,7 @@ impl<H: Host> Stripes<H> {
                 (next..context.code().cells()).find(|&cell| context.excluded.has(cell))
             {
                 next = cell + 1;
-                let outcome = self.revive_cell(task, context, cell).await;
+                let outcome = apart!(self.revive_cell(task, context, cell));
                 self.release(context);
                 outcome?;
             }
@@ -239,6 +239,13 @@ impl<H: Host> Stripes<H> {
         if self.fetch_sound(task, context, FetchGoal::Write(Basis::Consistent)).await.is_err()
             || !context.excluded.has(cell)
             || !task.read(disk, at, context.buffers.of(context.code().cells() + cell)).await
+        {
+            return Ok(());
+        }
+        let page = context.buffers.of(context.code().cells() + cell);
+        if !self
+            .is_as_written(task, (role, member_page), page, !context.access.is_adding_sums)
+            .await
         {
             return Ok(());
         }

@@ -24,6 +24,10 @@ impl<H: Host> Stripes<H> {
         depth: ScrubDepth,
     ) -> Outcome<ScrubTally> {
         self.revive(task, context).await?;
+        // Reads look at one copy only. A member that is away would have to catch up on them all.
+        if !self.cached.is_degraded() {
+            self.refresh_stripe_sums(task, context).await;
+        }
         let remedy = if depth == ScrubDepth::Check { Remedy::HolesOnly } else { Remedy::Sure };
         let (mut is_wrong, mut is_repaired, mut is_explained, mut columns) =
             (false, true, true, Set::EMPTY);
@@ -69,6 +73,9 @@ impl<H: Host> Stripes<H> {
             let sector = first.unwrap_or(0) * PAGE_SECTORS;
             self.detail(format_args!("no member explains the mismatch in stripe {stripe}, from sector {sector} of the array"),
             );
+            if context.access.is_adding_sums {
+                self.record_doubt(context, "its checksums were made while its members disagreed")?;
+            }
             // Reads decode a missing member without a check, so its cells do not fail.
             context.erased.clear();
             context.site.add_cells(

@@ -21,13 +21,13 @@ impl<H: Host> Stripes<H> {
         context.findings.wrong = Set::EMPTY;
         let mut agrees = self.agrees_without(task, context, Set::EMPTY).await?;
         if agrees.is_none() {
-            agrees = self.agrees_with_filling(task, context).await?;
+            agrees = apart!(self.agrees_with_filling(task, context))?;
         }
         match agrees {
             None => Ok(Verdict::Undecodable),
             Some(true) => Ok(Verdict::Agrees),
             Some(false) => {
-                let wrong = self.find_wrong_columns(task, context).await?;
+                let wrong = apart!(self.find_wrong_columns(task, context))?;
                 Ok(wrong.map_or(Verdict::Unexplained, Verdict::Wrong))
             }
         }
@@ -42,7 +42,7 @@ impl<H: Host> Stripes<H> {
         columns: ColumnSet,
     ) -> Outcome<Option<bool>> {
         match self.fetch(task, context, FetchGoal::Verify(columns)).await {
-            Ok(()) => Ok(Some(self.compare_parity(context))),
+            Ok(()) => Ok(Some(self.compare_parity(context) && !context.findings.is_misdecoded)),
             Err(Fault::Failed) => Err(IoFailed),
             Err(_) => Ok(None),
         }
@@ -278,12 +278,8 @@ impl<H: Host> Stripes<H> {
         self.begin_planes(context);
         let verdict = self.verify(task, context).await;
         self.release(context);
-        Ok(match verdict? {
-            Verdict::Wrong(columns) => {
-                columns.iter().map(|column| context.site.role_of(column)).collect()
-            }
-            _ => Set::EMPTY,
-        })
+        let wrong = if let Verdict::Wrong(columns) = verdict? { columns } else { Set::EMPTY };
+        Ok(wrong.iter().map(|column| context.site.role_of(column)).collect())
     }
 }
 

@@ -140,6 +140,9 @@ impl<H: Host> Stripes<H> {
         };
         let placed = journaled.is_ok()
             && self.write_in_place(task, &context.io_list, &context.access, DiskSet::ALL).await;
+        if journaled.is_ok() && self.has_sums() && !context.absent.is_empty() {
+            apart!(self.forget_unstored(task, context));
+        }
         context.traffic_pages += (context.io_list.page_count() as u64) << u8::from(is_journaled);
         self.mark_recent(member_page);
         match mode {

@@ -87,7 +87,12 @@ impl Run {
         let changed = self.accident().changed.clone().into_iter().flatten();
         let changed = changed.map(|page| layout.first_row(atlas.locate(page).0.stripe));
         let starts: BTreeSet<_> = changed.chain(rows(!gone)).collect();
-        let regions: BTreeSet<_> = starts.into_iter().flat_map(near).collect();
+        // A page of checksums that they missed counts for all the rows that it covers.
+        let leaf = 126 * (8u64.div_ceil(atlas.code().columns() as u64) + 1);
+        let leaf = if self.machine.status().checksums { leaf } else { 0 };
+        let starts =
+            starts.into_iter().flat_map(|row| (row.saturating_sub(leaf)..=row + leaf).step_by(63));
+        let regions: BTreeSet<_> = starts.flat_map(near).collect();
         let needless = rows(gone).find(|&row| !near(row).any(|region| regions.contains(&region)));
         assert_eq!(needless, None, "a member catches up on a row that never changed");
     }

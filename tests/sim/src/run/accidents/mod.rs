@@ -6,6 +6,7 @@
 mod absence;
 mod blackout;
 mod copies;
+mod corruption;
 mod ends;
 mod log;
 mod rot;
@@ -54,6 +55,7 @@ impl Run {
         self.users.change_habits(&mut self.random);
         match self.random.below(12) {
             0..=2 => self.suffer_blackout(),
+            3..=6 if self.has_checksums() => self.suffer_corruption(),
             3..=6 => self.suffer_rot(),
             7 => self.lose_ends(),
             8 => self.meet_copy(),

@@ -96,7 +96,7 @@ impl Run {
         }
     }
 
-    fn suspects(&self) -> DiskMask {
+    pub(super) fn suspects(&self) -> DiskMask {
         let status = self.machine.status();
         let suspects = status.members.iter().filter(|member| member.suspect);
         suspects.filter_map(|member| member.device).fold(0, |disks, (disk, _)| disks | bit(disk))

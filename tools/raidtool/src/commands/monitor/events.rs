@@ -68,6 +68,9 @@ fn member_event(old: Option<&Report>, new: &Report, member: &Member) -> Option<E
         (kind, Severity::Warning, format!("{name} is {}", member.state))
     } else if changed && old.is_some() {
         ("member-changed", Severity::Notice, format!("{name} is now {}", member.state))
+    } else if member.checksum_errors > before.map_or(0, |before| before.checksum_errors) {
+        let errors = count(member.checksum_errors, "checksum error");
+        ("checksum-errors", Severity::Warning, format!("{name} has had {errors}"))
     } else if member.read_errors > before.map_or(0, |before| before.read_errors) {
         let errors = count(member.read_errors, "read error");
         ("read-errors", Severity::Warning, format!("{name} has had {errors}"))

@@ -2,7 +2,7 @@
 //! Metrics in the text format of Prometheus.
 
 use crate::commands::stopped::Stopped;
-use crate::report::{Report, State};
+use crate::report::{Member, Report, State};
 use anyhow::{Context, Result};
 use std::collections::BTreeMap;
 use std::fs;
@@ -42,12 +42,17 @@ const GAUGES: &[Gauge] = &[
     Gauge {
         name: "member_read_errors",
         help: "Reads that the member has failed since the array started.",
-        samples: |report| {
-            let members = report.members.iter();
-            members
-                .filter_map(|m| Some((label("device", m.device.as_ref()?), m.read_errors)))
-                .collect()
-        },
+        samples: |report| each_member(report, |member| member.read_errors),
+    },
+    Gauge {
+        name: "member_checksum_errors",
+        help: "Pages that the member has given with the wrong checksum since the array started.",
+        samples: |report| each_member(report, |member| member.checksum_errors),
+    },
+    Gauge {
+        name: "checksums",
+        help: "1 if every page has a checksum.",
+        samples: |report| one((report.checksums && !report.adding_checksums).into()),
     },
     Gauge {
         name: "job_done_bytes",
@@ -138,6 +143,11 @@ fn render_stuck<'a>(reports: impl Iterator<Item = &'a Report>, stopped: &[Stoppe
         text += &format!("ecraid_cannot_start{{array=\"{array}\"}} {value}\n");
     }
     text
+}
+
+fn each_member(report: &Report, value: fn(&Member) -> u64) -> Vec<(String, u64)> {
+    let sample = |member: &Member| Some((label("device", member.device.as_ref()?), value(member)));
+    report.members.iter().filter_map(sample).collect()
 }
 
 fn members(report: &Report) -> Vec<Sample> {

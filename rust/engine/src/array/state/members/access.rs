@@ -38,6 +38,9 @@ pub struct Access {
     pub is_checking: bool,
     /// The roles that explain all that the last scrub left wrong.
     pub suspect_roles: RoleSet,
+    /// Whether sums may be missing or outdated, and whether the scrub under way puts that right.
+    pub is_adding_sums: bool,
+    pub scrub_adds_sums: bool,
 }
 
 fn disk_of(disks: &[DiskId; 64], role: Role) -> Option<DiskId> {
@@ -62,6 +65,8 @@ impl Access {
         rebuilt_roles: Set::EMPTY,
         is_checking: false,
         suspect_roles: Set::EMPTY,
+        is_adding_sums: false,
+        scrub_adds_sums: false,
     };
 
     /// The device that `role` is read from.
@@ -113,6 +118,7 @@ pub struct CachedState {
     failed: Word,
     marks: Word,
     degraded: Word,
+    adding_sums: Word,
 }
 
 impl CachedState {
@@ -125,6 +131,7 @@ impl CachedState {
             failed: Word::new(1),
             marks: Word::new(0),
             degraded: Word::new(0),
+            adding_sums: Word::new(0),
         }
     }
 
@@ -156,6 +163,10 @@ impl CachedState {
     pub fn is_degraded(&self) -> bool {
         self.degraded.get() != 0
     }
+
+    pub fn is_adding_sums(&self) -> bool {
+        self.adding_sums.get() != 0
+    }
 }
 
 impl Members {
@@ -172,6 +183,7 @@ impl Members {
         cached.failed.set(access.failed.into());
         cached.marks.set((damage.len() - damage.count(Mark::Doubtful)) as u64);
         cached.degraded.set(self.is_degraded().into());
+        cached.adding_sums.set(access.is_adding_sums.into());
         cached.version.set(access.version);
     }
 
@@ -203,6 +215,8 @@ impl Members {
         let explained =
             roster.last_scrub.filter(|last| last.outstanding() > 0 && last.unexplained == 0);
         access.suspect_roles = roles(explained.map_or(0, |last| last.suspects));
+        access.is_adding_sums = roster.checksums.is_some_and(|sums| sums.is_adding);
+        access.scrub_adds_sums = roster.checksums.is_some_and(|sums| sums.is_covered);
         access
     }
 }

@@ -26,6 +26,8 @@ pub struct Device {
     /// Whether it was already outdated when the array started.
     pub stale: bool,
     pub read_errors: u32,
+    /// Pages that it has given with the wrong checksum.
+    pub checksum_errors: u32,
     /// Stripes in which it was wrong and has been put right.
     pub corrected: u32,
     /// Its size when a commit of this run reached both its ends, unless one has been lost since.
@@ -47,6 +49,7 @@ impl Device {
             older_end: seated.older_end,
             stale: false,
             read_errors: 0,
+            checksum_errors: 0,
             corrected: 0,
             committed_pages: None,
             recent_errors: 0,

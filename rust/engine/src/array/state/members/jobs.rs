@@ -33,15 +33,15 @@ impl Members {
                 JobKind::Rebuild,
             ),
             (filling.any(), JobKind::Replace),
-            (self.is_reshaping(), JobKind::Reshape),
+            (self.is_reshaping() || self.has_sums_to_move(), JobKind::Reshape),
             (self.roster.scrub.is_some() || self.is_check_due(), JobKind::Scrub),
         ];
         due.into_iter().find(|&(is_due, _)| is_due).map(|(_, kind)| kind)
     }
 
-    /// Whether a scrub must start for the sake of an unverified member.
+    /// Whether a scrub must start for the sake of an unverified member, or to add checksums.
     pub fn is_check_due(&self) -> bool {
-        self.has_unchecked() && self.margin() > Some(0)
+        (self.has_unchecked() || self.has_sums_to_add()) && self.margin() > Some(0)
     }
 
     /// A spare, and the vacant role that it should take.
@@ -113,9 +113,11 @@ impl Members {
             (Some(Scrub { repair }), depth == ScrubDepth::Recompute);
         roster.trust.checked |= if repair { unverified.bits() } else { 0 };
         roster.job_lost_data = false;
+        self.edit_checksums(|sums| sums.is_covered = sums.is_adding && repair);
     }
 
     pub fn cancel_scrub(&mut self, tally: ScrubTally) {
+        self.edit_checksums(|sums| sums.is_covered = false);
         let roster = &mut self.roster;
         (roster.scrub, roster.recomputes, roster.trust.checked) = (None, false, 0);
         // What it has found stands, although it has not looked everywhere.
@@ -126,6 +128,7 @@ impl Members {
     }
 
     pub fn end_scrub(&mut self, tally: ScrubTally) {
+        self.edit_checksums(|sums| sums.is_adding &= !core::mem::take(&mut sums.is_covered));
         let (depth, seats, is_whole) =
             (self.scrub_depth(), self.active_seats().bits(), !self.is_degraded());
         let roster = &mut self.roster;

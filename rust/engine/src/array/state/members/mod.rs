@@ -5,6 +5,7 @@
 //! So every change goes through [`State::change`], which holds writes back until it is committed.
 
 pub mod access;
+pub mod checksums;
 pub mod device;
 pub mod evict;
 pub mod jobs;
