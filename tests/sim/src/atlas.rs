@@ -63,8 +63,20 @@ impl Atlas {
         (Slice { stripe: place.stripe, plane }, cell)
     }
 
-    pub fn cells(&self) -> std::ops::Range<Cell> {
-        0..self.code().cells() as Cell
+    /// The cells of `slice` that have a place on a member.
+    pub fn cells(&self, slice: Slice) -> impl Iterator<Item = Cell> + '_ {
+        let cells = 0..self.code().cells() as Cell;
+        cells.filter(move |&cell| self.layout().spot(slice.stripe, cell, 0).is_some())
+    }
+
+    /// Those of them that are sure to be read, once every address of `slice` is written.
+    pub fn stored_cells(&self, slice: Slice) -> Vec<Cell> {
+        let may_be_blank = |&cell: &Cell| {
+            self.layout().is_tiered()
+                && !self.code().is_parity(cell)
+                && self.address(slice, cell).is_none()
+        };
+        self.cells(slice).filter(|cell| !may_be_blank(cell)).collect()
     }
 
     /// The member that holds `cell` of `slice`, and the page there.
@@ -82,7 +94,7 @@ impl Atlas {
 
     /// The array's pages in `slice`.
     pub fn addresses(&self, slice: Slice) -> impl Iterator<Item = u64> + '_ {
-        self.cells().filter_map(move |cell| self.address(slice, cell))
+        self.cells(slice).filter_map(move |cell| self.address(slice, cell))
     }
 
     /// Whether an address reaches each data page of `slice`.

@@ -135,9 +135,21 @@ test_fixture_clean() { opens_fixture clean status_is state=healthy job=null; }
 test_fixture_dirty() { opens_fixture dirty logged 'replayed [1-9][0-9]* KiB'; }
 test_fixture_mid_reshape() { opens_fixture mid-reshape status_is job.kind=reshape; }
 test_fixture_mid_restripe() { opens_fixture mid-restripe status_is job.kind=reshape; }
+test_fixture_appended() { opens_fixture appended status_is job.kind=reshape shared_stripes=false; }
+test_fixture_tiers() { opens_fixture tiers status_is job=null shared_stripes=true; }
 test_fixture_mid_rebuild() { opens_fixture mid-rebuild status_is job.kind=rebuild 4=rebuilding; }
 test_fixture_bitmap_crash() { opens_fixture bitmap-crash becomes last_job.kind=resync; }
 test_fixture_reshape_in_log() { opens_fixture reshape-in-log logged 'replayed [1-9][0-9]* KiB'; }
+
+appends_a_disk() {
+  assemble "${!IMAGES[@]}"
+  raidtool reshape r --add "${D[4]}" --strategy append
+  finish
+  put $(($(bytes_of "$A") - M)) "$M"
+  ends_up_whole
+}
+
+test_append_to_a_fixture() { each_fixture dirty appends_a_disk; }
 
 is_scrubbing() {
   status_is job.kind=scrub job.paused=true

@@ -322,7 +322,11 @@ pub struct Reshape {
     /// The new capacity; needed if it is less than now
     #[arg(long, value_parser = parse_size)]
     pub size: Option<u64>,
-    /// Move as little as possible (the default), or rewrite into full-width stripes
+    /// How to get there
+    ///
+    /// append: add new stripes beside the old, which moves least and keeps writes fast, but gains a
+    /// little less space. minimal (the default): all the space, moving as little as possible.
+    /// restripe: rewrite everything into full-width stripes. On a terminal, --add asks which.
     #[arg(long, value_parser = keyword::<Strategy>())]
     pub strategy: Option<Strategy>,
     /// Take back the reshape under way: its data moves back, and added disks are let go

@@ -43,13 +43,25 @@ pub fn is_interactive() -> bool {
 
 /// Asks `question`, and fails unless the answer is yes.
 pub fn confirm(question: impl Display) -> Result<()> {
-    write!(io::stderr(), "{question} [y/N] ")?;
+    confirm_or_choose(question, &[]).map(drop)
+}
+
+/// The same, but the answer may also be one of `others`, which is then returned.
+pub fn confirm_or_choose<'a>(
+    question: impl Display,
+    others: &[&'a str],
+) -> Result<Option<&'a str>> {
+    let listed: String = others.iter().flat_map(|word| ["/", word]).collect();
+    write!(io::stderr(), "{question} [y/N{listed}] ")?;
     let mut answer = String::new();
     io::stdin().read_line(&mut answer)?;
-    if !matches!(answer.trim().to_lowercase().as_str(), "y" | "yes") {
-        bail!("nothing was changed");
+    match answer.trim().to_lowercase().as_str() {
+        "y" | "yes" => Ok(None),
+        answer => match others.iter().find(|&&word| word == answer) {
+            Some(word) => Ok(Some(word)),
+            None => bail!("nothing was changed"),
+        },
     }
-    Ok(())
 }
 
 /// `bytes` in the largest binary unit that it fills.

@@ -16,6 +16,8 @@ keywords! {
         Minimal = "minimal",
         /// Rewrite into full-width stripes.
         Restripe = "restripe",
+        /// Leave the old stripes as they are, and make new ones beside them.
+        Append = "append",
     }
 }
 

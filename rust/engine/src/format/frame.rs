@@ -200,7 +200,7 @@ impl Frame {
 
     /// Refuses a layout that the written map or the log has no room for.
     pub fn check_layout(&self, layout: &Layout) -> Result<()> {
-        let (stripes, limit) = (layout.stripes(), self.max_stripes());
+        let (stripes, limit) = (layout.stripes(), self.max_stripes() >> layout.map_shift());
         let fits = u64::from(stripes) <= limit;
         ensure!(fits, Invalid, "too many stripes", "{stripes}, and the written map holds {limit}");
         (layout.code.rows() <= self.record_pages()).then_some(()).ok_or_else(|| absurd("log size"))

@@ -14,8 +14,13 @@ pub(super) const FEATURE_DAMAGE: u32 = 1;
 pub(super) const FEATURE_CANCEL: u32 = 1 << 5;
 /// Every write must keep the checksums in step.
 pub(super) const FEATURE_CHECKSUMS: u32 = 1 << 1;
+/// A layout has shelves.
+pub(super) const FEATURE_APPENDED: u32 = 1 << 3;
+/// A layout has more than one tier.
+pub(super) const FEATURE_TIERS: u32 = 1 << 4;
 /// Features that a reader must know.
-const KNOWN_FEATURES: u32 = FEATURE_DAMAGE | FEATURE_CHECKSUMS | FEATURE_CANCEL;
+const KNOWN_FEATURES: u32 =
+    FEATURE_DAMAGE | FEATURE_CHECKSUMS | FEATURE_APPENDED | FEATURE_TIERS | FEATURE_CANCEL;
 const HASHED_BYTES: usize = SECTOR_BYTES - 8;
 
 /// Identifies a member, and vouches for the body that goes with it.

@@ -94,6 +94,15 @@ impl Shape {
         Ok(())
     }
 
+    /// The header's feature bits that the layouts need.
+    pub fn features(&self) -> u32 {
+        self.layouts.iter().fold(0, |features, layout| {
+            features
+                | if layout.is_appended() { header::FEATURE_APPENDED } else { 0 }
+                | if layout.is_tiered() { header::FEATURE_TIERS } else { 0 }
+        })
+    }
+
     /// The pages that a member needs.
     pub fn member_pages(&self) -> u64 {
         self.frame.member_pages(&self.layouts.current)

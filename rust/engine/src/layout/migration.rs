@@ -48,6 +48,9 @@ impl Migration {
         let first = left.start / new.band_stripes * old.band_stripes;
         match self.method {
             _ if left.is_empty() => 0..0,
+            Method::InPlace if old.is_appended() || new.is_appended() => {
+                first + (left.start % new.band_stripes).min(old.band_stripes)..old.stripes()
+            }
             Method::InPlace => {
                 first + left.start % new.band_stripes * new.strip_pages / old.strip_pages
                     ..old.stripes()
@@ -121,7 +124,11 @@ impl Layouts {
             && layout.slot_pages == current.slot_pages
             && layout.slots == current.slots.moved(method)?
             && kept_pages <= layout.runs.pages().min(current.runs.pages())
-            && (method != Method::InPlace || layout.element_pages == current.element_pages);
+            && (method != Method::InPlace || layout.element_pages == current.element_pages)
+            && (method != Method::InPlace || !current.is_appended() || layout.is_appended())
+            && (method != Method::InPlace
+                || !layout.is_appended()
+                || layout.strip_pages == current.strip_pages);
         if !fits {
             return Err(absurd("reshape"));
         }

@@ -16,13 +16,18 @@ mod migration;
 mod pattern;
 mod placement;
 mod runs;
+mod shelves;
 mod slots;
+mod strips;
+mod tiers;
 
 pub use migration::{Layouts, Method, Migration};
 pub use pattern::{Pattern, Span};
 pub use placement::Placement;
 pub use runs::{Run, Runs, MAX_RUNS};
+pub(crate) use shelves::{Shelves, NO_SHELF};
 pub use slots::SlotMap;
+pub use tiers::{Tiers, MAX_TIERS};
 
 use crate::code::{Cell, Code, Order};
 use crate::ensure;
@@ -73,6 +78,9 @@ pub struct Layout {
     band_stripes: u32,
     /// For each data cell in order, how many from it on follow each other down one column.
     reach: List<u8>,
+    /// The data pages of each stripe of a band, if the layout is appended.
+    narrow_data_pages: List<u32>,
+    shares_stripes: bool,
 }
 
 /// Where a page of the array lies.
@@ -111,18 +119,41 @@ impl Layout {
         );
         let strip_pages = (code.rows() as u32).saturating_mul(*element_pages);
         let data = code.data_cells(parts.order);
-        let band_stripes = slot_pages.checked_div(strip_pages).unwrap_or(0);
-        if data.is_empty() || band_stripes == 0 || *slot_pages > MAX_SLOT_PAGES {
+        let height = slot_pages.checked_div(strip_pages).unwrap_or(0);
+        let shelves = parts.placement.shelves();
+        let band_stripes = shelves.map_or(height, Shelves::stripes);
+        let fits = shelves.is_none_or(|shelves| shelves.height() <= height);
+        if data.is_empty() || height == 0 || !fits || *slot_pages > MAX_SLOT_PAGES {
             return Err(absurd("band height"));
         }
         let stripe_data_pages = (data.len() as u32).saturating_mul(*element_pages);
         let stripes = u64::from(band_stripes).saturating_mul(parts.slots.bands().into());
         ensure!(stripes <= MAX_STRIPES, Invalid, "too many stripes", "use a larger element size");
-        parts.pattern.check(band_stripes.saturating_mul(stripe_data_pages))?;
+        parts.pattern.check(band_stripes.saturating_mul(stripe_data_pages), *element_pages)?;
         parts.runs.check(parts.slots.bands(), parts.pattern.indexes())?;
         parts.placement.check(code.columns())?;
         let reach = reach(data, code.rows())?;
-        Ok(Self { parts: Owned::new(parts)?, strip_pages, stripe_data_pages, band_stripes, reach })
+        let starts_a_stripe = |span: &Span| span.position.checked_rem(stripe_data_pages) == Some(0);
+        let shares_stripes = match shelves {
+            Some(_) => !parts.pattern.spans().iter().all(starts_a_stripe),
+            None => !parts.pattern.is_contiguous(),
+        };
+        let mut layout = Self {
+            parts: Owned::new(parts)?,
+            strip_pages,
+            stripe_data_pages,
+            band_stripes,
+            reach,
+            narrow_data_pages: List::new(),
+            shares_stripes,
+        };
+        layout.narrow_data_pages = layout.measure_stripes()?;
+        Ok(layout)
+    }
+
+    /// Whether a reshape in place has left stripes that consecutive addresses do not fill.
+    pub fn shares_stripes(&self) -> bool {
+        self.shares_stripes
     }
 
     /// The pages of one stripe on one member.
@@ -130,7 +161,7 @@ impl Layout {
         self.strip_pages
     }
 
-    /// The data pages of one stripe.
+    /// The data pages of one stripe of the full width. See also [`data_pages`](Self::data_pages).
     pub fn stripe_data_pages(&self) -> u32 {
         self.stripe_data_pages
     }
@@ -206,35 +237,6 @@ impl Layout {
     #[inline]
     pub fn roles(&self, stripe: u32) -> impl Iterator<Item = Role> + Clone + '_ {
         self.placement.roles(stripe / self.band_stripes, stripe % self.band_stripes)
-    }
-
-    /// The member page at which `stripe` starts, on every member.
-    #[inline]
-    pub fn first_member_page(&self, stripe: u32) -> u64 {
-        let slot = u64::from(self.slots.slot(stripe / self.band_stripes));
-        slot * u64::from(self.slot_pages) + u64::from(stripe % self.band_stripes * self.strip_pages)
-    }
-
-    #[doc(hidden)]
-    #[inline]
-    pub fn first_row(&self, stripe: u32) -> u64 {
-        self.first_member_page(stripe)
-    }
-
-    /// The stripe that has `member_page`, if any does.
-    pub(crate) fn stripe_at(&self, member_page: u64) -> Option<u32> {
-        let slot_pages = u64::from(self.slot_pages);
-        let band = self.slots.band(u32::try_from(member_page / slot_pages).ok()?)?;
-        let within = (member_page % slot_pages) as u32 / self.strip_pages;
-        (within < self.band_stripes).then(|| band * self.band_stripes + within)
-    }
-
-    /// The role and the member page that hold page `plane` of `cell`.
-    pub fn spot(&self, stripe: u32, cell: Cell, plane: u32) -> Option<(Role, u64)> {
-        let (column, row) =
-            (usize::from(cell) / self.code.rows(), usize::from(cell) % self.code.rows());
-        let within = row as u32 * self.element_pages + plane;
-        Some((self.roles(stripe).nth(column)?, self.first_member_page(stripe) + u64::from(within)))
     }
 
     /// How many bytes [`encode`](Self::encode) writes.

@@ -1,11 +1,15 @@
 // SPDX-License-Identifier: GPL-2.0
 //! Which role holds each column of each stripe.
 
+use super::Shelves;
 use crate::bits::bit;
 use crate::error::Result;
 use crate::list::{self, List};
 use crate::role::Role;
 use crate::wire::{absurd, Reader, Writer};
+
+/// In the stored number of columns: a list of shelves follows.
+const HAS_SHELVES: u8 = 0x80;
 
 /// Two tables of permutations, each used round and round. A stripe's number in its band picks
 /// one of `columns`, which gives each column a track. The band's number picks one of `turns`, which
@@ -14,12 +18,23 @@ pub struct Placement {
     width: usize,
     columns: List<u8>,
     turns: List<Role>,
+    shelves: Option<Shelves>,
 }
 
 impl Placement {
     /// Tables whose permutations, each `width` long, lie end to end.
     pub fn new(width: usize, columns: List<u8>, turns: List<Role>) -> Self {
-        Self { width, columns, turns }
+        Self { width, columns, turns, shelves: None }
+    }
+
+    /// The same with each strip on its own shelf. The tracks must be listed for every stripe.
+    pub(crate) fn with_shelves(self, shelves: List<u16>) -> Result<Self> {
+        Ok(Self { shelves: Some(Shelves::new(self.width, shelves, &self.columns)?), ..self })
+    }
+
+    #[inline]
+    pub(crate) fn shelves(&self) -> Option<&Shelves> {
+        self.shelves.as_ref()
     }
 
     /// Each stripe turned back by two roles or one from the stripe before, through all bands.
@@ -41,7 +56,9 @@ impl Placement {
 
     /// A copy.
     pub fn try_clone(&self) -> Result<Self> {
-        Ok(Self::new(self.width, list::copied(&self.columns)?, list::copied(&self.turns)?))
+        let (columns, turns) = (list::copied(&self.columns)?, list::copied(&self.turns)?);
+        let shelves = self.shelves.as_ref().map(Shelves::try_clone).transpose()?;
+        Ok(Self { width: self.width, columns, turns, shelves })
     }
 
     /// The track of each column in stripe `stripe` of any band.
@@ -87,16 +104,21 @@ impl Placement {
     }
 
     pub(super) fn encode(&self, out: &mut Writer<'_>) {
-        out.u8(self.width as u8);
+        out.u8(self.width as u8 | if self.shelves.is_some() { HAS_SHELVES } else { 0 });
         for table in [&self.columns, &self.turns] {
             out.u32(table.len() as u32);
             out.bytes(table);
         }
+        self.shelves.iter().for_each(|shelves| shelves.encode(out));
     }
 
     #[deny(clippy::arithmetic_side_effects)]
     pub(super) fn decode(input: &mut Reader<'_>) -> Result<Self> {
-        Ok(Self::new(input.u8()?.into(), input.list(1, Reader::u8)?, input.list(1, Reader::u8)?))
+        let first = input.u8()?;
+        let width = usize::from(first & !HAS_SHELVES);
+        let (columns, turns) = (input.list(1, Reader::u8)?, input.list(1, Reader::u8)?);
+        let shelves = (first & HAS_SHELVES != 0).then(|| Shelves::decode(input, width, &columns));
+        Ok(Self { width, shelves: shelves.transpose()?, columns, turns })
     }
 }
 

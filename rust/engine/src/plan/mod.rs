@@ -41,6 +41,8 @@ pub struct Planner {
     /// The order in which to encode a whole stripe's equations.
     whole_order: List<u8>,
     buffers: usize,
+    /// Cells whose old content takes no read.
+    free: Bits,
 }
 
 impl Planner {
@@ -53,7 +55,13 @@ impl Planner {
             fetches: [Fetch::new(code)?, Fetch::new(code)?],
             whole_order: write::whole_order(code)?,
             buffers,
+            free: Bits::new(code.cells())?,
         })
+    }
+
+    /// Has writes choose their way as if reading `cells` cost nothing.
+    pub(crate) fn set_free(&mut self, cells: &Bits) {
+        self.free.copy_from(cells);
     }
 
     /// A bound on the buffers of its programs.

@@ -269,7 +269,8 @@ impl Planner {
         let costed = costed.filter_map(|(encoding, fetch)| {
             fetch.wanted.copy_from(shape.partial);
             let work = encoding.trace(&mut fetch.wanted);
-            Some((fetch.choose(code, decoder).ok()?, encoding, work, fetch))
+            let free = self.free.iter().filter(|&cell| fetch.wanted.has(cell)).count();
+            Some((fetch.choose(code, decoder).ok()?.saturating_sub(free), encoding, work, fetch))
         });
         // A tie goes to the first way, which takes fewer XORs.
         let (_, encoding, work, fetch) = costed.min_by_key(|way| way.0).ok_or(Undecodable)?;

@@ -7,8 +7,9 @@ use super::unit::data_cells;
 use super::{Proposal, UnitPlanner, UNIT_PAGES};
 use crate::code::{Cell, Code};
 use crate::error::Result;
-use crate::layout::{Layout, Method, Migration, Place};
+use crate::layout::{Layout, Method, Migration, Place, Tiers};
 use crate::list::{self, List};
+use core::ops::Range;
 
 /// Log trailers, checkpoints and written maps, in pages for each thousand others.
 const METADATA_PER_MILLE: u64 = 15;
@@ -62,6 +63,17 @@ pub fn cost_where(
     written_stripes: u64,
     written: &dyn Fn(u32) -> bool,
 ) -> Result<Cost> {
+    let tiers = |stripe| if written(stripe) { Tiers::MAX } else { 0 };
+    cost_by_tiers(old, proposal, written_stripes, &tiers)
+}
+
+/// The same, given the `written` tiers of each stripe.
+pub fn cost_by_tiers(
+    old: &Layout,
+    proposal: &Proposal,
+    written_stripes: u64,
+    written: &dyn Fn(u32) -> Tiers,
+) -> Result<Cost> {
     let traffic = match proposal {
         Proposal::Now(_) => Traffic::default(),
         Proposal::Migrate(migration) => traffic(old, migration, written_stripes, written)?,
@@ -71,7 +83,7 @@ pub fn cost_where(
     Ok(Cost {
         read_pages: traffic.read,
         written_pages: traffic.written + traffic.total() * METADATA_PER_MILLE / 1000,
-        sequential_write_percent: sequential_write_percent(new)?,
+        sequential_write_percent: long_write_percent(new, 0..u64::MAX)?.unwrap_or(0),
         fresh_sequential_write_percent: percent(new.code.cells(), data_cells),
     })
 }
@@ -80,7 +92,7 @@ pub(super) fn traffic(
     old: &Layout,
     migration: &Migration,
     written_stripes: u64,
-    written: &dyn Fn(u32) -> bool,
+    written: &dyn Fn(u32) -> Tiers,
 ) -> Result<Traffic> {
     match written_stripes.min(old.stripes().into()) {
         0 => Ok(Traffic::default()),
@@ -97,10 +109,11 @@ fn gathered(
     old: &Layout,
     migration: &Migration,
     written_stripes: u64,
-    written: &dyn Fn(u32) -> bool,
+    written: &dyn Fn(u32) -> Tiers,
 ) -> Traffic {
     let (new, kept) = (&*migration.layout, migration.kept_pages);
-    let moves = |page| page < kept && old.locate(page).is_some_and(|at| written(at.stripe));
+    let is_written = |at: Place| written(at.stripe) & old.tier(at.stripe, at.position) != 0;
+    let moves = |page| page < kept && old.locate(page).is_some_and(is_written);
     let write_share = |sources: usize| share(new.code.cells(), sources);
     let cells = new.code.cells().max(old.code.cells());
     let wanted = (SAMPLE_STEPS / cells).clamp(LEAST_SAMPLES as usize, 1024) as u64;
@@ -110,7 +123,7 @@ fn gathered(
         if let Some(place) = moves(page).then(|| new.locate(page)).flatten() {
             let pages = data_cells(new).filter_map(|(at, _)| new.address(place.stripe, at));
             shares.written += write_share(pages.filter(|&page| moves(page)).count());
-            shares.read += read_share(old, migration, page);
+            shares.read += read_share(old, migration, page, written);
             hits += 1;
         }
         probes += 1;
@@ -125,7 +138,8 @@ fn gathered(
         // So little is written that the count says more than the probes.
         let most = kept * u64::from(LEAST_SAMPLES) / u64::from(PROBES);
         pages = most.min(written_stripes * u64::from(old.stripe_data_pages()));
-        let any = (0..LEAST_SAMPLES).map(|probe| read_share(old, migration, spread(probe, kept)));
+        let share_at = |probe| read_share(old, migration, spread(probe, kept), &|_| Tiers::MAX);
+        let any = (0..LEAST_SAMPLES).map(share_at);
         mean.read = any.sum::<u64>() / u64::from(LEAST_SAMPLES);
     }
     let scaled = |share: u64| pages.saturating_mul(share) / SHARE_ONE;
@@ -134,9 +148,15 @@ fn gathered(
 
 /// What a restripe reads from the old stripe of `page`, for each page that it keeps of it. The
 /// first window to take any reads it whole, to check it; later ones read their own pages again.
-fn read_share(old: &Layout, migration: &Migration, page: u64) -> u64 {
+fn read_share(
+    old: &Layout,
+    migration: &Migration,
+    page: u64,
+    written: &dyn Fn(u32) -> Tiers,
+) -> u64 {
     let Some(Place { stripe, .. }) = old.locate(page) else { return 0 };
-    let pages = data_cells(old).filter_map(|(at, _)| old.address(stripe, at));
+    let held = data_cells(old).filter(|&(at, _)| old.tier(stripe, at) & written(stripe) != 0);
+    let pages = held.filter_map(|(at, _)| old.address(stripe, at));
     let (mut first_window, mut kept, mut in_first) = (u32::MAX, 0, 0);
     for window in pages.filter_map(|page| window(migration, page)) {
         if window < first_window {
@@ -146,7 +166,8 @@ fn read_share(old: &Layout, migration: &Migration, page: u64) -> u64 {
         kept += 1;
     }
     ecraid_base::breathe();
-    share(old.code.cells() + kept - in_first, kept)
+    let cells = old.code.cells() - old.blank_cells(stripe, written(stripe)).count();
+    share(cells + kept - in_first, kept)
 }
 
 /// The cursor at the start of the window that moves `page`, if that is kept. Windows are taken to
@@ -169,13 +190,13 @@ fn in_place(
     old: &Layout,
     migration: &Migration,
     written_stripes: u64,
-    written: &dyn Fn(u32) -> bool,
+    written: &dyn Fn(u32) -> Tiers,
 ) -> Result<Traffic> {
     let mut planner = UnitPlanner::new(old, migration)?;
     let (mut sample, mut stripes) = sample_units(old, migration, &mut planner, written)?;
     if stripes < written_stripes.min(LEAST_SAMPLES.into()).div_ceil(2) {
         // The probes missed most of what little is written.
-        (sample, stripes) = sample_units(old, migration, &mut planner, &|_| true)?;
+        (sample, stripes) = sample_units(old, migration, &mut planner, &|_| Tiers::MAX)?;
     }
     let scale = u64::from(old.element_pages) * written_stripes;
     let scaled = |cells: u64| cells.saturating_mul(scale) / stripes.max(1);
@@ -188,23 +209,24 @@ fn sample_units(
     old: &Layout,
     migration: &Migration,
     planner: &mut UnitPlanner,
-    written: &dyn Fn(u32) -> bool,
+    written: &dyn Fn(u32) -> Tiers,
 ) -> Result<(Traffic, u64)> {
     let new = &*migration.layout;
     let (bands, band_stripes) = (new.slots.bands(), new.band_stripes());
-    let samples = sample_stripes(new);
+    let (samples, is_written) = (sample_stripes(new), |stripe| written(stripe) != 0);
     let (mut sample, mut written_stripes) = (Traffic::default(), 0);
     let (mut probes, mut walked, mut stripe) = (0.., 0, 0);
     while walked < samples {
         let tried = probes.by_ref().take((2 * bands).min(PROBES / samples) as usize);
         let starts = tried.map(|probe| spread(probe, bands.into()) as u32 * band_stripes + stripe);
         let mut units = starts.map(|start| UnitPlanner::unit(old, new, start));
-        if let Some((old_stripes, new_stripes)) = units.find(|unit| unit.0.clone().any(written)) {
-            planner.plan(old, migration, new_stripes.start, written)?;
+        if let Some((old_stripes, new_stripes)) = units.find(|unit| unit.0.clone().any(is_written))
+        {
+            planner.plan_tiers(old, migration, new_stripes.start, written)?;
             let outputs = planner.outputs().iter();
             sample.written += outputs.map(|at| 1 + u64::from(at.logged && !at.zero)).sum::<u64>();
             sample.read += u64::from(planner.cells_read());
-            written_stripes += old_stripes.filter(|&stripe| written(stripe)).count() as u64;
+            written_stripes += old_stripes.filter(|&stripe| is_written(stripe)).count() as u64;
         }
         let passed = UnitPlanner::unit(old, new, stripe).1;
         walked += passed.len() as u32;
@@ -226,6 +248,9 @@ pub(super) fn work(code: &Code) -> usize {
 
 /// How many stripes an estimate looks at: whole bands, unless one is too much work.
 fn sample_stripes(layout: &Layout) -> u32 {
+    if layout.is_appended() {
+        return layout.band_stripes();
+    }
     let most = LEAST_SAMPLES.max((SAMPLE_STEPS / work(&layout.code).max(1)) as u32);
     let whole_bands = (2 * LEAST_SAMPLES).next_multiple_of(layout.band_stripes());
     if layout.band_stripes() > most {
@@ -244,8 +269,15 @@ fn percent(part: usize, whole: usize) -> u32 {
     ((part * 100 + whole / 2) / whole.max(1)) as u32
 }
 
-/// A long write reaches a stripe once for each run that has addresses in it.
-fn sequential_write_percent(layout: &Layout) -> Result<u32> {
+/// Whether long writes cost over `margin_percent` more than on a fresh array.
+pub(super) fn is_dearer(layout: &Layout, margin_percent: u32) -> Result<bool> {
+    let fresh = percent(layout.code.cells(), layout.code.data_cells(layout.order).len());
+    Ok(long_write_percent(layout, 0..u64::MAX)?.unwrap_or(0) * 100 > fresh * (100 + margin_percent))
+}
+
+/// The pages read and written for 100 of long writes among the addresses `pages`, log aside, unless
+/// there are too few of those. A long write reaches a stripe once for each run that has addresses in it.
+pub fn long_write_percent(layout: &Layout, pages: Range<u64>) -> Result<Option<u32>> {
     let (code, runs) = (&layout.code, layout.runs.list());
     let bands = runs.iter().map(|(_, run)| run.end_band()).max().unwrap_or(0);
     let samples = LEAST_SAMPLES.next_multiple_of(layout.band_stripes());
@@ -257,25 +289,28 @@ fn sequential_write_percent(layout: &Layout) -> Result<u32> {
             spread(number, bands) as u32 * layout.band_stripes() + number % layout.band_stripes();
         cells.truncate(0);
         for (position, cell) in data_cells(layout) {
-            if let Some(page) = layout.address(stripe, position) {
+            if let Some(page) = layout.address(stripe, position).filter(|at| pages.contains(at)) {
                 cells.push((runs.partition_point(|(start, _)| *start <= page), cell as Cell))?;
             }
         }
         list::sort_by_key(&mut cells, |&(run, _)| run);
         for write in cells.chunk_by(|one, next| one.0 == next.0) {
-            transfers += write_transfers(code, write.iter().map(|&(_, cell)| cell), &mut touched);
+            let (cells, absent) =
+                (write.iter().map(|&(_, cell)| cell), layout.blank_cells(stripe, Tiers::MAX));
+            transfers += write_transfers(code, cells, absent, &mut touched);
         }
         written += cells.len();
         ecraid_base::breathe();
     }
     touched.check()?;
-    Ok(percent(transfers, written))
+    Ok((written > 0).then(|| percent(transfers, written)))
 }
 
 /// The cells read and written to change `cells`, in the cheaper of the two ways.
 fn write_transfers(
     code: &Code,
     cells: impl Iterator<Item = Cell>,
+    absent: impl Iterator<Item = Cell>,
     touched: &mut Lookup<bool>,
 ) -> usize {
     let count = |touched: &Lookup<bool>| touched.entries().iter().filter(|&&is| is).count();
@@ -290,5 +325,6 @@ fn write_transfers(
             code.support(parity).iter().for_each(|&data| touched.set(data.into(), true));
         }
     }
+    absent.for_each(|cell| touched.set(cell.into(), false));
     count(touched).min(2 * writes)
 }

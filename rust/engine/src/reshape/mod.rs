@@ -4,6 +4,7 @@
 //! The steps are kept from being inlined into each other, so that their frames do not add up on the
 //! kernel's stack. Nothing here does I/O. `Documentation/reshape.md` describes the kinds of change.
 
+mod append;
 mod cost;
 mod diff;
 mod in_place;
@@ -13,7 +14,7 @@ mod restripe;
 mod space;
 mod unit;
 
-pub use cost::{cost, cost_where, Cost};
+pub use cost::{cost, cost_by_tiers, cost_where, long_write_percent, Cost};
 pub use diff::Term;
 pub use unit::{Output, UnitPlanner, UNIT_PAGES};
 
@@ -24,12 +25,18 @@ use crate::ensure;
 use crate::error::{Cause, Result};
 use crate::format::{Frame, Role};
 use crate::host::PAGE_BYTES;
-use crate::layout::{Layout, Method, Migration};
+use crate::layout::{Layout, Method, Migration, Tiers, MAX_TIERS};
+use crate::list;
 use ecraid_base::Shared;
 use outline::{with_capacity, Outline};
 
 /// What the shape holds besides its layouts: the name, the frame and the migration's fields.
 const SHAPE_OVERHEAD_BYTES: usize = 200;
+
+/// What a plan in place must save of a restripe's cost, in percent, if it leaves long writes dearer
+/// by more than so many.
+const REAL_SAVING_PERCENT: u64 = 10;
+const DEARER_PERCENT: u32 = 10;
 
 /// What the array is to become.
 pub struct Goal<'a> {
@@ -75,17 +82,23 @@ pub fn propose(
 ) -> Result<Proposal> {
     goal.check(old)?;
     let stays = goal.keeps_stripes(old) && frame.check_layout(old).is_ok();
-    if stays && (strategy == Strategy::Minimal || restripe::is_done(old)?) {
+    if stays && (strategy != Strategy::Restripe || restripe::is_done(old)?) {
         let pages = goal.pages(old, old.pattern.indexes())?;
         if pages >= old.runs.pages() {
             return with_capacity(old, pages, old.map_key).map(Proposal::Now);
         }
     }
     let problem = Problem { old, frame, goal };
+    if strategy == Strategy::Append {
+        return problem.admit(append::propose(&problem)?).map(Proposal::Migrate);
+    }
     let restriped = restripe::propose(&problem).and_then(|migration| problem.admit(migration));
     let mut best = restriped.and_then(|migration| problem.priced(migration));
-    if strategy == Strategy::Minimal {
-        in_place::propose(&problem, &mut |candidate| problem.keep_cheaper(&mut best, candidate))?;
+    if strategy == Strategy::Minimal && !old.is_appended() {
+        let restripe_pages = best.as_ref().map_or(u64::MAX, |&(_, pages)| pages);
+        in_place::propose(&problem, &mut |candidate| {
+            problem.keep_cheaper(&mut best, problem.tiered(candidate)?, restripe_pages)
+        })?;
     }
     best.map(|(migration, _)| Proposal::Migrate(migration))
 }
@@ -148,6 +161,26 @@ impl Problem<'_> {
         Migration { layout, method, kept_pages }
     }
 
+    /// Gives a plan in place the old layout's tiers, and one more for the capacity that it adds,
+    /// as far as the written map has room.
+    #[inline(never)]
+    fn tiered(&self, migration: Migration) -> Result<Migration> {
+        let (old, new) = (self.old, &*migration.layout);
+        let height = space::height(old, migration.kept_pages).next_multiple_of(old.element_pages);
+        let kept = old.pattern.tier_starts().iter().copied().filter(|&start| start < height);
+        let mut starts = list::collect(kept)?;
+        let bits = u64::from(new.stripes()) * (starts.len() as u64 + 2).next_power_of_two();
+        let grows = new.pattern.indexes() > old.pattern.indexes().max(height);
+        if grows && starts.len() + 2 <= MAX_TIERS && bits <= self.frame.max_stripes() {
+            starts.push(height)?;
+        }
+        if *starts == *new.pattern.tier_starts() {
+            return Ok(migration);
+        }
+        let outline = Outline { pattern: new.pattern.with_tiers(&starts)?, ..Outline::of(new)? };
+        Ok(Migration { layout: outline.with_code(&new.code, old)?, ..migration })
+    }
+
     /// Refuses a migration that the metadata or the log has no room for.
     #[inline(never)]
     fn admit(&self, migration: Migration) -> Result<Migration> {
@@ -165,7 +198,7 @@ impl Problem<'_> {
 
     /// Adds the pages that `migration` reads and writes on a full array.
     fn priced(&self, migration: Migration) -> Result<(Migration, u64)> {
-        let traffic = cost::traffic(self.old, &migration, u64::MAX, &|_| true)?;
+        let traffic = cost::traffic(self.old, &migration, u64::MAX, &|_| Tiers::MAX)?;
         Ok((migration, traffic.total()))
     }
 
@@ -174,6 +207,7 @@ impl Problem<'_> {
         &self,
         best: &mut Result<(Migration, u64)>,
         candidate: Migration,
+        restripe_pages: u64,
     ) -> Result<()> {
         let candidate = match self.admit(candidate) {
             Err(error) if error.cause == Cause::Invalid => return Ok(()),
@@ -183,7 +217,8 @@ impl Problem<'_> {
             Ok((_, pages)) => candidate.1 < *pages,
             Err(error) => error.cause == Cause::Invalid,
         };
-        if cheaper {
+        let saves = candidate.1 <= restripe_pages - restripe_pages / 100 * REAL_SAVING_PERCENT;
+        if cheaper && (saves || !cost::is_dearer(&candidate.0.layout, DEARER_PERCENT)?) {
             *best = Ok(candidate);
         }
         Ok(())

@@ -22,12 +22,11 @@ impl Outline {
     /// The same as `old`.
     #[inline(never)]
     pub fn of(old: &Layout) -> Result<Self> {
-        let spans = old.pattern.spans().iter();
         Ok(Self {
             element_pages: old.element_pages,
             slots: old.slots.moved(Method::InPlace)?,
             runs: Runs::new(&list::collect(old.runs.list().iter().map(|&(_, run)| run))?)?,
-            pattern: Pattern::new(spans.map(|span| (span.position, span.pages)))?,
+            pattern: old.pattern.try_clone()?,
             placement: old.placement.try_clone()?,
             map_key: old.map_key,
         })

@@ -36,6 +36,7 @@ pub fn is_done(layout: &Layout) -> Result<bool> {
     let fresh = Placement::rotating(placement.turn(0), layout.band_stripes())?;
     let turns = (placement.turn_count() * fresh.turn_count()) as u32;
     Ok(layout.pattern.is_contiguous()
+        && !layout.is_appended()
         && (0..layout.band_stripes()).all(|at| placement.tracks(at) == fresh.tracks(at))
         && (0..turns).all(|band| placement.turn(band) == fresh.turn(band)))
 }

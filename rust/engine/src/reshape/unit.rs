@@ -1,15 +1,16 @@
 // SPDX-License-Identifier: GPL-2.0
 //! Plans an in-place migration, one unit at a time.
 
+use super::append::same_column;
 use super::diff::{Change, Codes, Diff, Term};
-use super::lookup::{planner_fault, Lookup};
+use super::lookup::{planner_fault, Lookup, NO_CELL};
 use super::space;
 use crate::bits::ones;
-use crate::code::Code;
+use crate::code::{Cell, Code};
 use crate::ensure;
 use crate::error::Result;
 use crate::format::{Frame, Role};
-use crate::layout::{Layout, Method, Migration};
+use crate::layout::{Layout, Method, Migration, Tiers};
 use crate::list::{self, List};
 use crate::wire::absurd;
 use core::ops::Range;
@@ -34,11 +35,18 @@ pub struct Output {
 ///
 /// A unit is the shortest range of a band's member pages that starts and ends on stripe boundaries of both
 /// layouts. The pages left over at a band's end are a unit if their new stripes have room for the
-/// data of their old ones. Otherwise the unit before takes them.
+/// data of their old ones. Otherwise the unit before takes them. Where stripes are appended, each
+/// stripe is a unit.
 pub struct UnitPlanner {
     diff: Diff,
     /// By old stripe of the unit.
-    written: Lookup<bool>,
+    written: Lookup<Tiers>,
+    /// By new stripe of the unit, from `first_stripe` on: the tiers that hold data.
+    tiers: List<Tiers>,
+    first_stripe: u32,
+    /// By old cell, and by new cell: whether it counts as zeroes whatever lies there.
+    was_blank: Lookup<bool>,
+    is_blank: Lookup<bool>,
     outputs: List<Output>,
     reads: u32,
     max_output_pages: usize,
@@ -107,13 +115,20 @@ impl UnitPlanner {
         ensure!(is_back || new_stripes == 1 || cells <= UNIT_PAGES, Invalid, too_large);
         let mut planner = Self {
             diff: Diff::new(Codes { old: &from.code, new: &to.code }, from_stripes, to_stripes)?,
-            written: Lookup::new(from_stripes, false)?,
+            written: Lookup::new(from_stripes, 0)?,
+            tiers: List::with_capacity(to_stripes as usize)?,
+            first_stripe: 0,
+            was_blank: Lookup::new(from_stripes * from.code.cells() as u32, false)?,
+            is_blank: Lookup::new(cells as u32, false)?,
             outputs: List::with_capacity(cells)?,
             reads: 0,
             max_output_pages: cells * new.element_pages as usize,
             is_back,
         };
-        if planner.max_output_pages > UNIT_PAGES {
+        if new.is_appended() {
+            let added = new.placement.role_mask() & !old.placement.role_mask();
+            planner.max_output_pages = (added.count_ones() * new.strip_pages()) as usize;
+        } else if planner.max_output_pages > UNIT_PAGES {
             let pages = planner.most_pages(old, migration, |outputs| count(outputs, |_| true))?;
             planner.max_output_pages = pages.unwrap_or(usize::MAX);
         }
@@ -124,8 +139,11 @@ impl UnitPlanner {
     /// The old and the new stripes of the unit that starts at `first_new_stripe`.
     pub fn unit(old: &Layout, new: &Layout, first_new_stripe: u32) -> (Range<u32>, Range<u32>) {
         let band = first_new_stripe / new.band_stripes();
-        let (old_stripes, new_stripes) =
-            unit_in_band(old, &new.code, first_new_stripe % new.band_stripes());
+        let (within, most) = (first_new_stripe % new.band_stripes(), old.band_stripes());
+        let (old_stripes, new_stripes) = match new.is_appended() {
+            true => (within.min(most)..most.min(within + 1), within..within + 1),
+            false => unit_in_band(old, &new.code, within),
+        };
         let shifted = |stripes: Range<u32>, by: u32| stripes.start + by..stripes.end + by;
         (
             shifted(old_stripes, band * old.band_stripes()),
@@ -141,6 +159,18 @@ impl UnitPlanner {
         first_new_stripe: u32,
         written: &dyn Fn(u32) -> bool,
     ) -> Result<()> {
+        let tiers = |stripe| if written(stripe) { Tiers::MAX } else { 0 };
+        self.plan_tiers(old, migration, first_new_stripe, &tiers)
+    }
+
+    /// The same, given the `written` tiers of each old stripe.
+    pub fn plan_tiers(
+        &mut self,
+        old: &Layout,
+        migration: &Migration,
+        first_new_stripe: u32,
+        written: &dyn Fn(u32) -> Tiers,
+    ) -> Result<()> {
         let new = &*migration.layout;
         let (old_stripes, new_stripes) = Self::unit(old, new, first_new_stripe);
         let ((old, old_stripes), (new, new_stripes)) =
@@ -150,26 +180,35 @@ impl UnitPlanner {
         let held_pages = if self.is_back { migration.kept_pages } else { u64::MAX };
         self.find_held(old, old_stripes.clone(), held_pages, written);
         self.find_sources(old, new, migration.kept_pages, &old_stripes, new_stripes.clone())?;
+        self.find_blanks(new, new_stripes.clone())?;
         self.written.check()?;
+        self.was_blank.check()?;
         self.diff.begin(codes, old_stripes.start);
         self.outputs.truncate(0);
-        for role in ones(new.placement.role_mask()) {
-            for stripe in new_stripes.clone() {
-                self.compare_strip(
-                    old,
-                    new,
-                    role as Role,
-                    stripe,
-                    (old_stripes.start, new_stripes.start),
-                )?;
+        let (unit, copies) = ((old_stripes.clone(), new_stripes), migration.layout.is_appended());
+        for role in ones(new.placement.role_mask()).map(|role| role as Role) {
+            for (number, stripe) in unit.1.clone().enumerate() {
+                match self.tiers.get(number) {
+                    None | Some(0) => {}
+                    Some(_) if copies => self.copy_strip(old, new, role, &unit)?,
+                    Some(_) => {
+                        self.compare_strip(old, new, role, stripe, (unit.0.start, unit.1.start))?
+                    }
+                }
             }
         }
-        self.reads = self.diff.finish(codes)?;
+        let reads = self.diff.finish(codes)?;
+        self.reads = if copies { self.diff.terms.len() as u32 } else { reads };
         if old_stripes.len() > 1 {
             list::sort_by_key(&mut self.diff.terms, |term| term.stripe);
         }
         let pages = count(&self.outputs, |_| true) * new.element_pages as usize;
         (pages <= self.max_output_pages).then_some(()).ok_or_else(|| absurd("reshape"))
+    }
+
+    /// Each new stripe with the tiers that are written once the outputs are. There may be none.
+    pub fn tiers(&self) -> impl Iterator<Item = (u32, Tiers)> + '_ {
+        (self.first_stripe..).zip(self.tiers.iter().copied())
     }
 
     /// The cells to write, sorted by role and member page.
@@ -200,6 +239,9 @@ impl UnitPlanner {
         frame: &Frame,
     ) -> Result<()> {
         let new = &*migration.layout;
+        if new.is_appended() {
+            return Ok(());
+        }
         let (old_stripes, new_stripes) = largest_unit(old, &new.code);
         let (_, (to, stripes)) = in_order(self.is_back, (old, old_stripes), (new, new_stripes));
         let entries = stripes as usize * to.code.rows();
@@ -247,15 +289,23 @@ impl UnitPlanner {
         old: &Layout,
         stripes: Range<u32>,
         held_pages: u64,
-        written: &dyn Fn(u32) -> bool,
+        written: &dyn Fn(u32) -> Tiers,
     ) {
         self.written.clear();
         self.diff.held.clear();
-        for (number, stripe) in (0..).zip(stripes).filter(|&(_, stripe)| written(stripe)) {
-            self.written.set(number, true);
+        self.was_blank.clear();
+        for (number, stripe) in (0..).zip(stripes) {
+            let (tiers, first) = (written(stripe), number * old.code.cells() as u32);
+            if tiers == 0 {
+                continue;
+            }
+            self.written.set(number, tiers);
+            for cell in old.blank_cells(stripe, tiers) {
+                self.was_blank.set(first + u32::from(cell), true);
+            }
             for (position, cell) in data_cells(old) {
                 let held = old.address(stripe, position).is_some_and(|page| page < held_pages);
-                self.diff.held.set(number * old.code.cells() as u32 + cell, held);
+                self.diff.held.set(first + cell, held && !self.was_blank.at(first + cell));
             }
         }
     }
@@ -287,6 +337,52 @@ impl UnitPlanner {
         Ok(())
     }
 
+    /// A tier of a new stripe is written if it gets any data, and the others are left as they lie.
+    fn find_blanks(&mut self, new: &Layout, stripes: Range<u32>) -> Result<()> {
+        self.is_blank.clear();
+        self.tiers.truncate(0);
+        self.first_stripe = stripes.start;
+        for (number, stripe) in (0..).zip(stripes) {
+            let first = number * new.code.cells() as u32;
+            let fed =
+                data_cells(new).filter(|(_, cell)| self.diff.source.at(first + cell) != NO_CELL);
+            let tiers = fed.fold(0, |tiers, (position, _)| tiers | new.tier(stripe, position));
+            self.tiers.push_within_capacity(tiers).map_err(|_| planner_fault())?;
+            for cell in new.blank_cells(stripe, tiers) {
+                self.is_blank.set(first + u32::from(cell), true);
+            }
+        }
+        self.is_blank.check()
+    }
+
+    /// Copies the strip that `role` has of the new stripe, if that lay elsewhere in the old. Its
+    /// place holds nothing, since it is on an added member or was left for one.
+    fn copy_strip(&mut self, old: &Layout, new: &Layout, role: Role, unit: &Unit) -> Result<()> {
+        let (old_stripe, stripe) = (unit.0.start, unit.1.start);
+        let mut strips = new.strips(stripe).enumerate();
+        let Some((column, strip)) = strips.find(|(_, strip)| strip.is_some_and(|at| at.0 == role))
+        else {
+            return Ok(());
+        };
+        let origin = same_column(&new.code, column, &old.code).ok_or_else(|| absurd("reshape"))?;
+        let old_strip = old.strips(old_stripe).nth(origin).flatten();
+        let (Some((_, first_page)), true) = (strip, old_strip != strip) else { return Ok(()) };
+        let rows = new.code.rows();
+        for row in (0..rows).filter(|row| !self.is_blank.at((column * rows + row) as u32)) {
+            let (cell, output) = ((origin * rows + row) as Cell, self.outputs.len() as u32);
+            let zero = self.was_blank.at(cell.into());
+            let row = first_page + row as u64 * u64::from(new.element_pages);
+            let pushed =
+                self.outputs.push_within_capacity(Output { role, row, zero, logged: false });
+            pushed.map_err(|_| planner_fault())?;
+            if !zero {
+                let term = Term { stripe: old_stripe, cell, output };
+                self.diff.terms.push_within_capacity(term).map_err(|_| planner_fault())?;
+            }
+        }
+        Ok(())
+    }
+
     fn compare_strip(
         &mut self,
         old: &Layout,
@@ -306,14 +402,18 @@ impl UnitPlanner {
             let (old_number, old_row) = (unit_row / old_rows, unit_row % old_rows);
             if row == 0 || old_row == 0 {
                 old_strip = column_in(old, first_old_stripe + old_number)
-                    .filter(|_| self.written.at(old_number))
+                    .filter(|_| self.written.at(old_number) != 0)
                     .map(|column| old_number * old.code.cells() as u32 + column as u32 * old_rows);
             }
             let cell = number * new.code.cells() as u32 + column * rows + row;
-            let change = self.diff.compare(codes, cell, old_strip.map(|first| first + old_row))?;
+            if self.is_blank.at(cell) {
+                continue;
+            }
+            let under = old_strip.map(|first| first + old_row).filter(|&at| !self.was_blank.at(at));
+            let change = self.diff.compare(codes, cell, under)?;
             if change != Change::Nothing {
                 let member_page = first_member_page + u64::from(row * new.element_pages);
-                let (zero, logged) = (change == Change::Zeroes, old_strip.is_some());
+                let (zero, logged) = (change == Change::Zeroes, under.is_some());
                 let output = Output { role, row: member_page, zero, logged };
                 self.outputs.push_within_capacity(output).map_err(|_| planner_fault())?;
             }

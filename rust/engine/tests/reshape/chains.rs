@@ -50,6 +50,12 @@ fn step(array: &mut Array, random: &mut Random) -> Option<Method> {
     while roles.len() > disks {
         roles.remove(random.pick(&[0, roles.len() / 2, roles.len() - 1]));
     }
+    if random.below(2) == 0 {
+        if let Ok(proposal) = array.propose(&code, &roles, None, Strategy::Append) {
+            assert_eq!(array.carry_out(proposal).rewritten_cells, 0);
+            return None;
+        }
+    }
     let most = array.most_pages(&code);
     let size = match random.below(6) {
         0 => most - random.below(most as usize / 3) as u64,

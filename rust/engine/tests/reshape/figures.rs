@@ -291,7 +291,7 @@ fn a_huge_array_is_planned_and_priced_like_a_small_one() {
     let parts = Parts::fresh(old, Order::Strip, 8, 3840, 1 << 20, &roles[..6], 0);
     let (old, frame) = (Layout::new(parts.unwrap()).unwrap(), Frame::new(1 << 32, 4096));
     let goal = Goal { code: &new, roles: &roles, size_pages: None, map_key: 1 };
-    for (strategy, ratio) in [(Minimal, 0.68), (Restripe, 3.04)] {
+    for (strategy, ratio) in [(Minimal, 0.44), (Restripe, 3.04)] {
         let proposal = propose(&old, &frame, &goal, strategy).unwrap();
         for stripes in [100, u64::from(old.stripes())] {
             let price = cost(&old, &proposal, stripes).unwrap();

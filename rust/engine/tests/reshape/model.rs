@@ -7,7 +7,7 @@ use ecraid_engine::code::{Cell, Code, CodeRequest, Family, Order};
 use ecraid_engine::control::Strategy;
 use ecraid_engine::error::Result;
 use ecraid_engine::format::{Frame, Role};
-use ecraid_engine::layout::{Layout, Method, Migration, Parts};
+use ecraid_engine::layout::{Layout, Method, Migration, Parts, Tiers};
 use ecraid_engine::reshape::{self, Cost, Goal, Proposal, UnitPlanner, UNIT_PAGES};
 use ecraid_engine::wire::{Reader, Writer};
 use std::collections::{BTreeMap, BTreeSet};
@@ -75,7 +75,7 @@ pub struct Array {
     pub layout: Shared<Layout>,
     pub frame: Frame,
     members: BTreeMap<Role, Vec<u64>>,
-    written: Vec<bool>,
+    written: Vec<Tiers>,
     expected: Vec<u64>,
     random: Random,
 }
@@ -93,7 +93,7 @@ impl Array {
         let mut array = Self {
             frame: Frame::new(16384, 4096),
             members: BTreeMap::new(),
-            written: vec![false; layout.stripes() as usize],
+            written: vec![0; layout.stripes() as usize],
             expected: vec![0; layout.runs.pages() as usize],
             layout,
             random: Random(1),
@@ -130,20 +130,25 @@ impl Array {
         let mut stripes = BTreeSet::new();
         for page in pages {
             self.expected[page as usize] = self.random.word();
-            stripes.insert(self.layout.locate(page).unwrap().stripe);
+            let place = self.layout.locate(page).unwrap();
+            self.written[place.stripe as usize] |= self.layout.tier(place.stripe, place.position);
+            stripes.insert(place.stripe);
         }
         for stripe in stripes {
             let page = |at| self.layout.address(stripe, at).map(|at| self.expected[at as usize]);
             let data = (0..self.layout.stripe_data_pages()).map(|at| page(at).unwrap_or(0));
-            let pages = encode(&self.layout, stripe, &data.collect::<Vec<_>>());
+            let pages = encode(&self.layout, stripe, self.tiers(stripe), &data.collect::<Vec<_>>());
             self.store(pages);
-            self.written[stripe as usize] = true;
         }
+    }
+
+    fn tiers(&self, stripe: u32) -> Tiers {
+        self.written[stripe as usize]
     }
 
     pub fn enlarge(&mut self, bands: u32) {
         self.layout = reshape::enlarge(&self.layout, bands).unwrap();
-        self.written.resize(self.layout.stripes() as usize, false);
+        self.written.resize(self.layout.stripes() as usize, 0);
         self.add_garbage(&self.roles());
     }
 
@@ -177,11 +182,11 @@ impl Array {
     }
 
     pub fn carry_out(&mut self, proposal: Proposal) -> Outcome {
-        let written = self.written.iter().filter(|&&is| is).count() as u64;
-        let is_written = |stripe: u32| self.written[stripe as usize];
+        let written = self.written.iter().filter(|&&tiers| tiers != 0).count() as u64;
+        let tiers = |stripe| self.tiers(stripe);
         let mut outcome = Outcome {
             method: None,
-            estimate: reshape::cost_where(&self.layout, &proposal, written, &is_written).unwrap(),
+            estimate: reshape::cost_by_tiers(&self.layout, &proposal, written, &tiers).unwrap(),
             read_pages: 0,
             written_pages: 0,
             rewritten_cells: 0,
@@ -246,11 +251,13 @@ impl Array {
             let data = addresses.inspect(|page| reached += u64::from(page.is_some()));
             let data: Vec<u64> =
                 data.map(|at| at.map_or(0, |at| self.expected[at as usize])).collect();
-            if !self.written[stripe as usize] {
-                assert!(data.iter().all(|&word| word == 0), "stripe {stripe} lost its data");
+            let tiers = self.tiers(stripe);
+            let is_kept = |(at, &word)| word == 0 || layout.tier(stripe, at) & tiers != 0;
+            assert!((0..).zip(&data).all(is_kept), "stripe {stripe} lost its data");
+            if tiers == 0 {
                 continue;
             }
-            for (spot, word) in encode(layout, stripe, &data) {
+            for (spot, word) in encode(layout, stripe, tiers, &data) {
                 assert_eq!(self.load(spot), word, "stripe {stripe} at {spot:?}");
             }
         }
@@ -259,16 +266,18 @@ impl Array {
 
     /// The first window to take pages of an old stripe reads all of it, with parity. Later windows
     /// read only what they take.
-    fn gather(&mut self, migration: &Migration, outcome: &mut Outcome) -> Vec<bool> {
+    fn gather(&mut self, migration: &Migration, outcome: &mut Outcome) -> Vec<Tiers> {
         let (old, new) = (self.layout.clone(), &*migration.layout);
-        let mut written = vec![false; new.stripes() as usize];
+        let mut written = vec![0; new.stripes() as usize];
         let mut first_windows = BTreeMap::new();
         for step in 0..new.stripes() {
             let (stripe, window) = (migration.stripes(step..step + 1).start, window(new, step));
             let source = |position| {
                 let page = new.address(stripe, position).filter(|&at| at < migration.kept_pages)?;
-                let old_stripe = old.locate(page).unwrap().stripe;
-                self.written[old_stripe as usize].then(|| (old_stripe, self.load(self.spot(page))))
+                let place = old.locate(page).unwrap();
+                let is_written =
+                    self.tiers(place.stripe) & old.tier(place.stripe, place.position) != 0;
+                is_written.then(|| (place.stripe, self.load(self.spot(page))))
             };
             let sources: Vec<_> = (0..new.stripe_data_pages()).map(source).collect();
             for &(old_stripe, _) in sources.iter().flatten() {
@@ -277,17 +286,20 @@ impl Array {
             }
             if sources.iter().any(Option::is_some) {
                 let words = sources.iter().map(|source| source.map_or(0, |(_, word)| word));
-                let pages = encode(new, stripe, &words.collect::<Vec<_>>());
+                let pages = encode(new, stripe, 1, &words.collect::<Vec<_>>());
                 outcome.written_pages += pages.len() as u64;
                 self.store(pages);
-                written[stripe as usize] = true;
+                written[stripe as usize] = 1;
             }
         }
-        outcome.read_pages += first_windows.len() as u64 * u64::from(stripe_pages(&old));
+        for &stripe in first_windows.keys() {
+            let blank = old.blank_cells(stripe, self.tiers(stripe)).count() as u32;
+            outcome.read_pages += u64::from(stripe_pages(&old) - blank * old.element_pages);
+        }
         written
     }
 
-    fn migrate_in_place(&mut self, migration: &Migration, outcome: &mut Outcome) -> Vec<bool> {
+    fn migrate_in_place(&mut self, migration: &Migration, outcome: &mut Outcome) -> Vec<Tiers> {
         let new = &*migration.layout;
         let mut planner = UnitPlanner::new(&self.layout, migration).unwrap();
         assert!(planner.max_output_pages() <= UNIT_PAGES);
@@ -297,14 +309,14 @@ impl Array {
             let (old_stripes, new_stripes) = UnitPlanner::unit(&self.layout, new, first);
             assert_eq!(new_stripes.start, first);
             assert_eq!(old_stripes.start, migration.old_stripes(&self.layout, first).start);
-            let is_written = |stripe: u32| self.written[stripe as usize];
-            let has_data = old_stripes.into_iter().any(is_written);
-            written.resize(new_stripes.end as usize, has_data);
-            if has_data {
+            let tiers = |stripe| self.tiers(stripe);
+            written.resize(new_stripes.end as usize, 0);
+            if old_stripes.into_iter().any(|stripe| tiers(stripe) != 0) {
                 ecraid_base::limit_allocations(Some(0));
-                let planned = planner.plan(&self.layout, migration, first, &is_written);
+                let planned = planner.plan_tiers(&self.layout, migration, first, &tiers);
                 ecraid_base::limit_allocations(None);
                 planned.unwrap();
+                planner.tiers().for_each(|(stripe, tiers)| written[stripe as usize] = tiers);
                 self.check_unit(&planner, UnitPlanner::unit(&self.layout, new, first).0);
                 self.apply(&planner, outcome);
             }
@@ -316,18 +328,16 @@ impl Array {
         let (old, outputs, terms) = (&self.layout, planner.outputs(), planner.terms());
         assert!(outputs.is_sorted_by(|a, b| (a.role, a.row) < (b.role, b.row)));
         assert!(terms.is_sorted_by_key(|term| term.stripe));
-        assert!(terms.iter().all(|term| self.written[term.stripe as usize]));
+        let written = old_stripes.filter(|&stripe| self.tiers(stripe) != 0);
+        let zeroes = vec![0; old.stripe_data_pages() as usize];
+        let live = written.flat_map(|stripe| encode(old, stripe, self.tiers(stripe), &zeroes));
+        let live: BTreeSet<_> = live.map(|(spot, _)| spot).collect();
+        assert!(terms.iter().all(|at| live.contains(&old.spot(at.stripe, at.cell, 0).unwrap())));
         let fed: BTreeSet<u32> = terms.iter().map(|term| term.output).collect();
         let mut logged_pages = [0; 64];
         for (number, output) in (0..).zip(outputs) {
             assert_eq!(output.zero, !fed.contains(&number));
-            let covers = |stripe: u32| {
-                let rows = old.first_member_page(stripe)
-                    ..old.first_member_page(stripe) + u64::from(old.strip_pages());
-                self.written[stripe as usize] && rows.contains(&output.row)
-            };
-            let is_old_role = old.placement.role_mask() >> output.role & 1 == 1;
-            assert_eq!(output.logged, is_old_role && old_stripes.clone().any(covers));
+            assert_eq!(output.logged, live.contains(&(output.role, output.row)));
             if output.logged && !output.zero {
                 logged_pages[usize::from(output.role)] += old.element_pages as usize;
             }
@@ -370,8 +380,8 @@ fn window(new: &Layout, cursor: u32) -> u32 {
     cursor - cursor % new.band_stripes() % step_stripes % window_stripes
 }
 
-/// Every page of `stripe` with its place, if its data pages are `data`.
-fn encode(layout: &Layout, stripe: u32, data: &[u64]) -> Vec<((Role, u64), u64)> {
+/// Every page of `stripe` that is not blank, with its place, if its data pages are `data`.
+fn encode(layout: &Layout, stripe: u32, tiers: Tiers, data: &[u64]) -> Vec<((Role, u64), u64)> {
     let (code, planes) = (&layout.code, layout.element_pages as usize);
     let mut words = vec![0; code.cells() * planes];
     for (&cell, pages) in code.data_cells(layout.order).iter().zip(data.chunks(planes)) {
@@ -384,10 +394,13 @@ fn encode(layout: &Layout, stripe: u32, data: &[u64]) -> Vec<((Role, u64), u64)>
             code.support(parity).iter().map(|&at| words[usize::from(at) * planes + plane]);
         words[usize::from(parity) * planes + plane] = sources.fold(0, |sum, word| sum ^ word);
     }
-    let rows = layout.first_member_page(stripe)
-        ..layout.first_member_page(stripe) + u64::from(layout.strip_pages());
-    let spots = layout.roles(stripe).flat_map(|role| rows.clone().map(move |row| (role, row)));
-    spots.zip(words).collect()
+    let blank: BTreeSet<Cell> = layout.blank_cells(stripe, tiers).collect();
+    let cells = (0..).zip(words.chunks(planes)).filter(|(cell, _)| !blank.contains(cell));
+    let pages = cells.flat_map(|(cell, words)| {
+        let (role, first) = layout.spot(stripe, cell, 0).unwrap();
+        (first..).zip(words).map(move |(page, &word)| ((role, page), word))
+    });
+    pages.collect()
 }
 
 fn stored_and_read_back(layout: &Layout) -> Shared<Layout> {

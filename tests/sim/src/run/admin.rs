@@ -92,6 +92,9 @@ impl Run {
             match line.as_str() {
                 "reshape cancel" => return self.count("reshapes cancelled"),
                 "replace cancel" => return self.count("replacements cancelled"),
+                _ if line.starts_with("reshape strategy append") => {
+                    self.count("growths that append")
+                }
                 _ => {}
             }
             let events = ["add commands", "fail commands", "replace commands", "reshape commands"];
@@ -191,11 +194,17 @@ impl Run {
 
     /// A message, the disks that it adds and the sectors that it keeps.
     fn draft_reshape(&mut self, status: &Status) -> Option<(String, u64, u64)> {
-        let strategy = self.random.pick(&["minimal", "minimal", "restripe"]);
+        // Few arrays have a spare column, so those that do are mostly offered to append.
+        let strategy = match status.max_disks > status.disks && !self.random.one_in(3) {
+            true => "append",
+            false => self.random.pick(&["minimal", "minimal", "restripe"]),
+        };
         let mut line = format!("reshape strategy {strategy}");
         let (mut added, mut kept) = (0, members(status, |state| state == MemberState::Active));
-        let (adds, removes) =
-            self.random.pick(&[(0, 0), (1, 0), (1, 0), (2, 0), (0, 1), (0, 2), (1, 1)]);
+        let (adds, removes) = match strategy {
+            "append" => self.random.pick(&[(1, 0), (1, 0), (2, 0), (3, 0)]),
+            _ => self.random.pick(&[(0, 0), (1, 0), (1, 0), (2, 0), (0, 1), (0, 2), (1, 1)]),
+        };
         for _ in 0..adds.min(MAX_COLUMNS.saturating_sub(status.disks)) {
             added |= bit(self.unused_disk(added)?);
         }

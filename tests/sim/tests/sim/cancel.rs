@@ -11,7 +11,7 @@ use ecraid_sim::Machine;
 /// A code, its disks, how many are added, and the other options of the reshape.
 type Change = (&'static str, u8, u8, &'static str);
 
-const CHANGES: [Change; 7] = [
+const CHANGES: [Change; 8] = [
     (DEFAULT_CODE, 5, 1, "strategy minimal"),
     (DEFAULT_CODE, 5, 2, "strategy restripe"),
     (DEFAULT_CODE, 6, 0, "remove d2 size 10m"),
@@ -19,6 +19,7 @@ const CHANGES: [Change; 7] = [
     ("rdp", 6, 1, "code xcode"),
     ("crs", 5, 1, "parity 3"),
     ("crs", 6, 0, "parity 1 remove d0"),
+    (DEFAULT_CODE, 5, 1, "strategy append"),
 ];
 
 /// Starts the reshape, and gives all the disks that it uses.
@@ -75,6 +76,7 @@ fn a_cancelled_reshape_leaves_the_array_as_it_was() {
 #[test]
 fn a_cancel_goes_on_through_crashes_and_without_a_member() {
     for (seed, (code, disks, added, options)) in (0..).zip(CHANGES) {
+        println!("{code} on {disks}, {options}");
         let mut rig = Rig::new(seed, code, "", disks, 8 * MIB);
         (0..20_000).step_by(2000).for_each(|at| rig.write(at..at + 1400));
         rig.command("throttle 1m");

@@ -224,8 +224,9 @@ fn crashed(random: &mut Random) -> Rig {
     let mut rig = Rig::new(random.word(), code, mode, disks, 8 * MIB);
     rig.write(0..3000);
     let new = rig.new_disk();
-    let job = match random.below(6) {
+    let job = match random.below(7) {
         0 => format!("reshape add d{new}"),
+        5 => format!("reshape add d{new} strategy append"),
         1 => format!("reshape add d{new} strategy restripe"),
         2 => format!("replace d0 d{new}"),
         3 => "scrub".into(),

@@ -37,6 +37,7 @@ fn ten_thousand_crashes_over_all_codes_lose_nothing() {
         "runs cut short in a rebuild",
         "runs cut short in a cancel",
         "reshapes cancelled",
+        "growths that append",
         "outages",
         "lost ranges healed",
         "members rot",

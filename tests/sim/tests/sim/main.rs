@@ -6,6 +6,7 @@ mod checksums;
 mod cuts;
 mod format;
 mod fuzz;
+mod growth;
 mod harm;
 mod host;
 mod lives;

@@ -6,18 +6,22 @@ use ecraid_engine::bits::bit;
 use ecraid_engine::control::Health;
 use ecraid_sim::Machine;
 
-fn field(json: &str, name: &str) -> f64 {
+pub fn field(json: &str, name: &str) -> f64 {
     let (_, rest) = json.split_once(&format!("\"{name}\":")).unwrap();
     rest.split([',', '}']).next().unwrap().parse().unwrap()
 }
 
-fn growth(rig: &Rig, added: u8) -> String {
+pub fn growth(rig: &Rig, added: u8) -> String {
     (0..added).map(|_| format!(" add d{}", rig.new_disk())).collect()
 }
 
 /// All sectors read and written over the old capacity. The dry run must have come within 10%.
 fn cost(mut rig: Rig, added: u8, options: &str) -> f64 {
-    let line = format!("reshape{} {options}", growth(&rig, added));
+    cost_on(&mut rig, added, options)
+}
+
+pub fn cost_on(rig: &mut Rig, added: u8, options: &str) -> f64 {
+    let line = format!("reshape{} {options}", growth(rig, added));
     let (estimate, old_bytes) = (rig.command(&format!("{line} dry_run")), rig.status().size_bytes);
     rig.take_traffic();
     rig.run(&line);
@@ -36,13 +40,13 @@ fn cost(mut rig: Rig, added: u8, options: &str) -> f64 {
     cost
 }
 
-fn full(code: &'static str, disks: u8) -> Rig {
+pub fn full(code: &'static str, disks: u8) -> Rig {
     Rig::new(1, code, "", disks, 64 * MIB).filled()
 }
 
 #[test]
 fn minimal_growth_of_the_default_array_is_cheap() {
-    for (disks, added, most) in [(6, 1, 0.75), (6, 2, 1.35), (8, 1, 0.52)] {
+    for (disks, added, most) in [(6, 1, 0.49), (6, 2, 0.81), (8, 1, 0.345)] {
         assert!(cost(full(DEFAULT_CODE, disks), added, "") <= most);
     }
 }

@@ -138,6 +138,13 @@ impl Rig {
         data.is_some()
     }
 
+    /// Discards `sectors`, which must then read as zeroes.
+    pub fn discard(&mut self, sectors: Range<u64>) {
+        self.expected.resize(self.expected.len().max(sectors.end as usize), 0);
+        self.expected[sectors.start as usize..sectors.end as usize].fill(0);
+        self.request(RequestKind::Discard, sectors, &[]).expect("a discard");
+    }
+
     pub fn check_range(&mut self, sectors: Range<u64>) {
         parts(sectors).for_each(|part| assert!(self.reads_right(part.clone()), "{part:?} fails"));
     }

@@ -149,7 +149,7 @@ fn recomputing_does_not_seal_rot_into_space_that_growth_will_add() {
     let atlas = Atlas::of(&rig.machine);
     let (slice, _) = atlas.locate(rig.size_sectors() / 8 - 1);
     let unreached = atlas
-        .cells()
+        .cells(slice)
         .find(|&cell| !atlas.code().is_parity(cell) && atlas.address(slice, cell).is_none());
     let place = atlas.spot(slice, unreached.unwrap());
     rig.rot(place);

@@ -10,9 +10,11 @@ use crate::cli::Reshape;
 use crate::report::Report;
 use crate::running::{decode, Running};
 use crate::system::block::{Device, Number};
-use crate::terminal::{confirm, is_interactive, note, print, print_json, say, size, table};
+use crate::terminal::{
+    confirm, confirm_or_choose, is_interactive, note, print, print_json, say, size, table,
+};
 use anyhow::{ensure, Result};
-use ecraid_engine::control::Keyword;
+use ecraid_engine::control::{Keyword, Strategy};
 use serde::Deserialize;
 
 /// What one strategy would do.
@@ -27,6 +29,9 @@ struct Cost {
     sequential_write_percent: u64,
     /// The same on a new array of that shape.
     fresh_sequential_write_percent: u64,
+    /// The same in the space that there is now, and in what is added, if any is.
+    old_space_write_percent: Option<u64>,
+    new_space_write_percent: Option<u64>,
 }
 
 #[derive(Deserialize)]
@@ -39,7 +44,7 @@ struct Plan {
 pub fn reshape(array: &Running, options: &Reshape) -> Result<()> {
     let report = array.report()?;
     let added = Device::distinct(&options.add)?;
-    let message = message(&report, &added, options)?;
+    let mut message = message(&report, &added, options)?;
     if !options.force && !options.dry_run {
         added.iter().try_for_each(|device| guard_other_half(&report, device))?;
     }
@@ -53,10 +58,20 @@ pub fn reshape(array: &Running, options: &Reshape) -> Result<()> {
     if shrinks {
         shrink::check(array, &report, new_bytes)?;
     }
+    let is_open = options.strategy.is_none() && !options.add.is_empty() && !shrinks;
+    let recommended = is_open.then(|| plan.recommended());
+    let offers = recommended
+        .filter(|_| is_interactive() && !options.yes && !options.dry_run && !options.json);
     if options.json {
         print_json(&answer)?;
     } else {
-        print(describe(&report, &plan))?;
+        print(describe(&report, &plan, recommended, offers.is_none()))?;
+    }
+    let only_adds = options.remove.is_empty() && !options.json;
+    if recommended.is_some_and(|cost| !cost.appends()) && only_adds {
+        if let Err(refusal) = array.ask(&format!("{message} strategy append dry_run")) {
+            say!("\nThe strategy append is not on offer: {refusal:#}");
+        }
     }
     let leaving: Vec<_> = options.remove.iter().filter_map(|path| Number::at(path)).collect();
     claim.warn_of_shared_disks(array, &report, &leaving);
@@ -65,7 +80,9 @@ pub fn reshape(array: &Running, options: &Reshape) -> Result<()> {
         return Ok(());
     }
     claim.authorise(options.force)?;
-    if !options.yes {
+    if let Some(recommended) = offers {
+        message += &format!(" strategy {}", choose(&report, &plan, recommended)?);
+    } else if !options.yes {
         ask(&report, new_bytes)?;
     }
     claim.test_apart_from(array, &report)?;
@@ -106,39 +123,87 @@ fn ask(report: &Report, new_bytes: u64) -> Result<()> {
     confirm(format_args!("If you go on, {loss}. Shrink it?"))
 }
 
+fn choose<'a>(report: &Report, plan: &'a Plan, recommended: &'a Cost) -> Result<&'a str> {
+    let words: Vec<_> = plan.strategies.iter().map(|cost| cost.strategy.as_str()).collect();
+    let question = format!("Reshape {} by {}?", report.name, recommended.strategy);
+    Ok(confirm_or_choose(question, &words)?.unwrap_or(&recommended.strategy))
+}
+
 fn start(array: &Running, claim: &Claim, message: &str) -> Result<()> {
     claim.wipe()?;
     array.send(message).map(drop)
 }
 
-fn describe(report: &Report, plan: &Plan) -> String {
+/// Unless the plan `is_settled`, the user is about to choose.
+fn describe(report: &Report, plan: &Plan, recommended: Option<&Cost>, is_settled: bool) -> String {
     let heading = ["Strategy", "New size", "Reads", "Writes", "Long writes afterwards", "Route"];
     let mut rows = vec![heading.map(String::from).to_vec()];
-    for cost in &plan.strategies {
-        let mark = if cost.strategy == plan.chosen.strategy { " (chosen)" } else { "" };
+    let mut costs: Vec<_> = plan.strategies.iter().collect();
+    costs.sort_by_key(|cost| !cost.appends());
+    for cost in costs {
+        let mark = match recommended {
+            _ if is_settled && cost.strategy == plan.chosen.strategy => " (chosen)",
+            Some(best) if best.strategy == cost.strategy => " (recommended)",
+            _ => "",
+        };
         rows.push(vec![
             format!("{}{mark}", cost.strategy),
             size(cost.new_size_bytes),
             size(cost.read_bytes),
             size(cost.written_bytes),
-            format!("{:.2}x a new array's I/O", cost.write_penalty()),
+            cost.later_writes(),
             cost.route.clone(),
         ]);
     }
     let name = &report.name;
     let mut text = format!("{name} holds {} now.\n\n{}\n", size(report.size_bytes), table(&rows));
-    if plan.chosen.write_penalty() > 1.1 {
-        text += &format!(
-            "\nLong writes will no longer fill whole stripes, and will cost {:.1} times the I/O.\n\
-             To undo that at any later time: raidtool reshape {name} --strategy restripe\n",
-            plan.chosen.write_penalty()
-        );
+    text += "\nLong writes are given in times the I/O of a new array of that shape.\n";
+    let restripe = format!("raidtool reshape {name} --strategy restripe");
+    let is_shown = |cost: &&Cost| !is_settled || cost.strategy == plan.chosen.strategy;
+    for cost in plan.strategies.iter().filter(is_shown) {
+        let (strategy, penalty) = (&cost.strategy, cost.worst_write_penalty());
+        if cost.appends() {
+            text += &format!(
+                "After append, writes cost what they do now, and old data keeps its share of parity.\n\
+                 To gain the rest of the space at any later time: {restripe}\n"
+            );
+        } else if penalty > 1.1 {
+            text += &format!(
+                "Long writes will no longer fill whole stripes after {strategy}, and will cost up to \
+                 {penalty:.1} times the I/O.\nTo undo that at any later time: {restripe}\n"
+            );
+        }
     }
     text
 }
 
+impl Plan {
+    fn recommended(&self) -> &Cost {
+        self.strategies.iter().find(|cost| cost.appends()).unwrap_or(&self.chosen)
+    }
+}
+
 impl Cost {
-    fn write_penalty(&self) -> f64 {
-        self.sequential_write_percent as f64 / self.fresh_sequential_write_percent.max(1) as f64
+    fn appends(&self) -> bool {
+        self.strategy == Strategy::Append.word()
+    }
+
+    /// How many times a new array's I/O `percent` is.
+    fn penalty(&self, percent: u64) -> f64 {
+        percent as f64 / self.fresh_sequential_write_percent.max(1) as f64
+    }
+
+    fn worst_write_penalty(&self) -> f64 {
+        let worst = self.old_space_write_percent.max(self.new_space_write_percent);
+        self.penalty(worst.unwrap_or(self.sequential_write_percent))
+    }
+
+    fn later_writes(&self) -> String {
+        match self.old_space_write_percent.zip(self.new_space_write_percent) {
+            Some((old, new)) => {
+                format!("old space {:.2}x, new {:.2}x", self.penalty(old), self.penalty(new))
+            }
+            None => format!("{:.2}x", self.penalty(self.sequential_write_percent)),
+        }
     }
 }

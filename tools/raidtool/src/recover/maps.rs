@@ -4,10 +4,10 @@
 
 use super::remains::{Body, Remains};
 use anyhow::{ensure, Result};
-use ecraid_engine::bits::ones;
+use ecraid_engine::bits::{bit, ones};
 use ecraid_engine::format::{Checkpoint, End, MapKind, Payload, Seal, PAGE_BITS, SECTOR_WORDS};
 use ecraid_engine::host::{PAGE_BYTES, SECTOR_BYTES};
-use ecraid_engine::layout::Layout;
+use ecraid_engine::layout::{Layout, Tiers};
 use std::ops::Range;
 
 const PAGE_SECTORS: usize = PAGE_BYTES / SECTOR_BYTES;
@@ -24,6 +24,8 @@ type Sector = (u64, Payload);
 pub struct Map {
     pub kind: MapKind,
     key: u64,
+    /// Each number has `1 << shift` bits.
+    shift: u32,
     sectors: Vec<Sector>,
 }
 
@@ -51,13 +53,14 @@ impl Source<'_> {
     }
 
     pub fn written(&self, layout: &Layout) -> Map {
-        let pages = (layout.stripes() as usize).div_ceil(PAGE_BITS);
-        self.read(MapKind::Written(layout.side()), layout.map_key, pages)
+        let pages = (layout.map_bits() as usize).div_ceil(PAGE_BITS);
+        let map = self.read(MapKind::Written(layout.side()), layout.map_key, pages);
+        Map { shift: layout.map_shift(), ..map }
     }
 
     /// The highest version in the other written map than that of `layout`: 0 before any reshape.
     pub fn last_version_beside(&self, layout: &Layout) -> u64 {
-        let pages = (layout.stripes() as usize).div_ceil(PAGE_BITS);
+        let pages = (layout.map_bits() as usize).div_ceil(PAGE_BITS);
         let other = self.read(MapKind::Written(1 - layout.side()), 0, pages);
         other.sectors.iter().map(|&(version, _)| version).max().unwrap_or(0)
     }
@@ -65,7 +68,7 @@ impl Source<'_> {
     /// The intent or the changed map. A bit too many only costs time, so every copy counts.
     pub fn regions(&self, kind: MapKind) -> Map {
         let (body, regions) = (self.body, (self.body.shape.frame.regions as usize).div_ceil(64));
-        let mut map = Map { kind, key: 0, sectors: Vec::new() };
+        let mut map = Map { kind, key: 0, shift: 0, sectors: Vec::new() };
         let sound: Vec<_> =
             self.devices.iter().filter(|device| device.holds_at(End::Back, body)).collect();
         for page in 0..(regions * 64).div_ceil(PAGE_BITS) {
@@ -103,7 +106,7 @@ impl Source<'_> {
                 *all.clone().filter(counts).max_by_key(|(version, _)| version).unwrap_or(&ABSENT)
             }));
         }
-        Map { kind, key, sectors }
+        Map { kind, key, shift: 0, sectors }
     }
 }
 
@@ -117,19 +120,24 @@ impl Map {
         Ok(Checkpoint::decode(&self.sectors[0].1)?)
     }
 
-    /// The numbers of `range` that are in the map.
-    pub fn ones(&self, range: Range<u32>) -> impl Iterator<Item = u32> + Clone + '_ {
-        let words = range.start as usize / 64..(range.end as usize).div_ceil(64);
-        let numbers = words.flat_map(|index| {
+    /// The numbers of `range` that are in the map, each with its bits.
+    pub fn ones(&self, range: Range<u32>) -> impl Iterator<Item = (u32, Tiers)> + Clone + '_ {
+        let (shift, width) = (self.shift, 1 << self.shift);
+        let words = range.start as usize * width / 64..(range.end as usize * width).div_ceil(64);
+        let numbers = words.flat_map(move |index| {
             let word = self.sectors[index / SECTOR_WORDS].1[index % SECTOR_WORDS];
-            ones(word).map(move |low| (index * 64 + low) as u32)
+            ones(word).filter_map(move |low| {
+                let bits = word >> (low - low % width) & (bit(width) - 1);
+                let is_first = bits.trailing_zeros() as usize == low % width;
+                is_first.then_some((((index * 64 + low) >> shift) as u32, bits as Tiers))
+            })
         });
-        numbers.filter(move |number| range.contains(number))
+        numbers.filter(move |(number, _)| range.contains(number))
     }
 
     /// The version of each page and the numbers that it is for, the oldest first.
     pub fn pages_by_age(&self) -> Vec<(u64, Range<u32>)> {
-        let bits = PAGE_BITS as u32;
+        let bits = PAGE_BITS as u32 >> self.shift;
         let pages = (0..).zip(self.sectors.chunks(PAGE_SECTORS)).map(|(page, sectors)| {
             let version = sectors.iter().map(|&(version, _)| version).max();
             (version.unwrap_or(0), page * bits..(page + 1) * bits)
@@ -141,7 +149,9 @@ impl Map {
 
     /// Empties one of [`pages_by_age`](Self::pages_by_age).
     pub fn clear(&mut self, page: &Range<u32>) {
-        for sector in &mut self.sectors[page.start as usize / SECTOR_BITS..][..PAGE_SECTORS] {
+        for sector in
+            &mut self.sectors[((page.start as usize) << self.shift) / SECTOR_BITS..][..PAGE_SECTORS]
+        {
             *sector = (sector.0 + 1, ABSENT.1);
         }
     }

@@ -141,7 +141,7 @@ impl Planner<'_> {
                 contents: maps.chain([body]).collect(),
                 header: padded(
                     End::Back.header_page(device.pages),
-                    &header.encode_with(self.body.roster.features()),
+                    &header.encode_with(self.body.shape.features() | self.body.roster.features()),
                 ),
             });
         }

@@ -7,8 +7,9 @@ use ecraid_engine::bits::bit;
 use ecraid_engine::code::Code;
 use ecraid_engine::format::{Frame, Role};
 use ecraid_engine::host::PAGE_BYTES;
-use ecraid_engine::layout::Layout;
+use ecraid_engine::layout::{Layout, Tiers};
 use std::cell::RefCell;
+use std::collections::hash_map::Entry;
 use std::collections::{BTreeMap, HashMap};
 use std::rc::Rc;
 
@@ -32,7 +33,7 @@ pub struct Sample<'a> {
     sampler: &'a Sampler<'a>,
     /// By column.
     roles: Vec<Role>,
-    /// By device and row.
+    /// By device and cell: what the device has where the cell lies, or 0 if that is blank.
     cells: Vec<Vec<u64>>,
 }
 
@@ -54,31 +55,44 @@ impl<'a> Sampler<'a> {
     /// puts something there. Those that fail reads are left out.
     pub fn take(
         &self,
-        stripes: impl Iterator<Item = u32> + Clone,
+        stripes: impl Iterator<Item = (u32, Tiers)> + Clone,
         count: usize,
     ) -> Vec<Sample<'_>> {
         const MOST_PAGES: usize = 16384;
         let count = count.min(MOST_PAGES / self.layout.strip_pages() as usize).max(8);
         let (first, step) = (count / 8, stripes.clone().count().div_ceil(count).max(1));
         let picked = stripes.clone().take(first).chain(stripes.skip(first).step_by(step));
-        picked.filter_map(|stripe| self.read(stripe)).collect()
+        picked.filter_map(|(stripe, tiers)| self.read(stripe, tiers)).collect()
     }
 
-    fn read(&self, stripe: u32) -> Option<Sample<'_>> {
+    fn read(&self, stripe: u32, tiers: Tiers) -> Option<Sample<'_>> {
         let layout = self.layout;
-        let first = self.frame.data_page() + layout.first_row(stripe);
-        let strip = |device: &&Remains| {
-            let bytes = device.disk.read_pages(first, layout.strip_pages().into()).ok()?;
-            Some(bytes.chunks(layout.element_pages as usize * PAGE_BYTES).map(shrink).collect())
+        let cells = |device: &&Remains| {
+            let (mut strips, mut cells) = (HashMap::<u64, Vec<u64>>::new(), Vec::new());
+            for strip in layout.strips(stripe) {
+                let Some((_, first)) = strip else {
+                    cells.resize(cells.len() + layout.code.rows(), 0);
+                    continue;
+                };
+                if let Entry::Vacant(unread) = strips.entry(first) {
+                    let at = self.frame.data_page() + first;
+                    let bytes = device.disk.read_pages(at, layout.strip_pages().into()).ok()?;
+                    let cell_bytes = layout.element_pages as usize * PAGE_BYTES;
+                    unread.insert(bytes.chunks(cell_bytes).map(shrink).collect());
+                }
+                cells.extend(&strips[&first]);
+            }
+            layout.blank_cells(stripe, tiers).for_each(|cell| cells[usize::from(cell)] = 0);
+            Some(cells)
         };
-        let cells = self.devices.iter().map(strip).collect::<Option<_>>()?;
+        let cells = self.devices.iter().map(cells).collect::<Option<_>>()?;
         Some(Sample { sampler: self, roles: layout.roles(stripe).collect(), cells })
     }
 }
 
 impl Sample<'_> {
-    pub fn cell(&self, device: usize, row: usize) -> u64 {
-        self.cells[device][row]
+    pub fn cell(&self, device: usize, column: usize, row: usize) -> u64 {
+        self.cells[device][column * self.sampler.layout.code.rows() + row]
     }
 
     pub fn role(&self, column: usize) -> Role {
@@ -87,7 +101,9 @@ impl Sample<'_> {
 
     /// Whether `role` has a column here, in which `device` holds more than zeroes.
     pub fn shows(&self, role: Role, device: usize) -> bool {
-        self.roles.contains(&role) && self.cells[device].iter().any(|&cell| cell != 0)
+        let mut strips =
+            self.cells[device].chunks(self.sampler.layout.code.rows()).zip(&self.roles);
+        strips.any(|(cells, &other)| other == role && cells.iter().any(|&cell| cell != 0))
     }
 
     /// What can be checked with only the roles that `is_there` picks.
@@ -101,8 +117,9 @@ impl Sample<'_> {
     pub fn judge(&self, order: &Order) -> Parity {
         let mut parity = Parity::Silent;
         for check in self.checks(|role| order.contains_key(&role)).iter() {
-            let cells =
-                check.iter().map(|&(column, row)| self.cell(order[&self.role(column)], row));
+            let cells = check
+                .iter()
+                .map(|&(column, row)| self.cell(order[&self.role(column)], column, row));
             match cells.fold((0, 0), |(sum, any), cell| (sum ^ cell, any | cell)) {
                 (0, 0) => {}
                 (0, _) => parity = Parity::Holds,

@@ -77,10 +77,10 @@ impl Question<'_> {
             for &(column, row) in check {
                 let role = sample.role(column);
                 match self.roles.iter().position(|&other| other == role) {
-                    None => factors[system.one()] ^= sample.cell(self.known[&role], row),
+                    None => factors[system.one()] ^= sample.cell(self.known[&role], column, row),
                     Some(role) => {
                         for (index, &device) in self.devices.iter().enumerate() {
-                            factors[self.unknown(role, index)] ^= sample.cell(device, row);
+                            factors[self.unknown(role, index)] ^= sample.cell(device, column, row);
                         }
                     }
                 }

@@ -44,7 +44,7 @@ impl<H: Host> Admin<H> {
             checksums: self.has_sums(),
             adding_checksums: self.cached.is_adding_sums(),
             read_only: self.read_only,
-            shared_stripes: !layout.pattern.is_contiguous(),
+            shared_stripes: layout.shares_stripes(),
             memory_bytes: self.memory_bytes,
             members: List::with_capacity(2 * MAX_DISKS)?,
             job: self.job_status(),
@@ -80,9 +80,9 @@ impl<H: Host> Admin<H> {
         let (view, within) = (self.view(), offset % PAGE_BYTES as u64);
         let cursor = self.progress.reshape();
         let found = view.layouts.locate(offset / PAGE_BYTES as u64, cursor);
-        let found = found
-            .and_then(|(layout, place)| Some((layout, place.stripe, layout.cell(place.position)?)));
-        let (layout, stripe, (cell, plane)) = found.ok_or_else(|| {
+        let found =
+            found.and_then(|(layout, place)| Some((layout, place, layout.cell(place.position)?)));
+        let (layout, place, (cell, plane)) = found.ok_or_else(|| {
             error!(
                 Invalid,
                 "offset past the end",
@@ -92,7 +92,7 @@ impl<H: Host> Admin<H> {
         })?;
         let access = self.access();
         let fields = |json: &mut Json<'_>, cell: Cell| {
-            let spot = layout.spot(stripe, cell, plane);
+            let spot = layout.spot(place.stripe, cell, plane);
             let disk = spot.and_then(|(role, _)| access.reader(Role::from_stored(role)));
             json.maybe("device", disk.map(|disk| Json::quoted(self.disk_name(disk)))).maybe(
                 "offset",
@@ -112,7 +112,7 @@ impl<H: Host> Admin<H> {
         fields(&mut json, cell);
         let _ = json
             .raw("parity", JsonList(parity))
-            .raw("written", view.side(layout.side()).is_written(stripe))
+            .raw("written", view.side(layout.side()).is_written_at(place))
             .end();
         Ok(())
     }

@@ -18,9 +18,8 @@ pub struct Course<'a> {
 
 /// What the cursor of a reshape in place passes at once.
 pub struct Unit {
-    /// The stripes that it reads, and those that it makes.
+    /// The stripes that it reads.
     pub source: Range<u32>,
-    pub target: Range<u32>,
     /// The cursor afterwards.
     pub after: u32,
 }
@@ -70,7 +69,7 @@ impl<'a> Course<'a> {
     pub fn plan(&self, planner: &mut UnitPlanner, cursor: u32) -> Result<Unit> {
         let unit = self.unit(cursor);
         let (first, source) = (cursor.min(unit.after), self.source());
-        planner.plan(&self.old.layout, self.migration, first, &|at| source.is_written(at))?;
+        planner.plan_tiers(&self.old.layout, self.migration, first, &|at| source.tiers(at))?;
         Ok(unit)
     }
 
@@ -78,8 +77,8 @@ impl<'a> Course<'a> {
     pub fn unit(&self, cursor: u32) -> Unit {
         let (old, new) = self.unit_at(self.next_stripe(cursor));
         match self.is_back {
-            true => Unit { after: new.start, source: new, target: old },
-            false => Unit { after: new.end, source: old, target: new },
+            true => Unit { after: new.start, source: new },
+            false => Unit { after: new.end, source: old },
         }
     }
 

@@ -21,6 +21,7 @@ use crate::host::{
     Host, PageId, Request, RequestKind, Ticket, Transfer, PAGE_BYTES, PAGE_SECTORS, SECTOR_BYTES,
 };
 use crate::ids::DiskSet;
+use crate::layout::Tiers;
 use crate::reshape::UnitPlanner;
 use crate::sync::Task;
 use core::ops::Range;
@@ -152,7 +153,7 @@ impl<H: Host> Jobs<H> {
 
     async fn store_window(&self, task: Task<'_, H>, step: &Step<'_>, reached: u32) -> Outcome {
         let Step { course, window, .. } = step;
-        window.made.iter().for_each(|stripes| self.mark_moved(course, stripes.clone()));
+        window.made.iter().for_each(|&(stripe, tiers)| self.mark_moved(course, stripe, tiers));
         if window.batches.iter().all(|batch| batch.writes.is_empty()) {
             self.progress.set_reshape(reached);
             return self.checkpoint(task).await;
@@ -174,13 +175,11 @@ impl<H: Host> Jobs<H> {
         self.wait_committed(task).await
     }
 
-    /// Notes that `stripes` of the target hold data, and have just been written.
-    fn mark_moved(&self, course: &Course<'_>, stripes: Range<u32>) {
+    /// Notes that `tiers` of the target's `stripe` hold data, and have just been written.
+    fn mark_moved(&self, course: &Course<'_>, stripe: u32, tiers: Tiers) {
         let target = course.target();
-        for stripe in stripes {
-            self.mark_recent(target.layout.first_member_page(stripe));
-            self.set_written(&target.written, stripe, true);
-        }
+        self.mark_recent(target.layout.first_member_page(stripe));
+        self.set_tiers(&target.written, stripe, tiers);
     }
 
     /// Counts as just written what a batch may have changed that moved the cursor `before` to `after`.

@@ -100,7 +100,7 @@ impl<H: Host> Jobs<H> {
                 let before = olds.len();
                 let mut blanks = List::new();
                 for (position, place) in sources(view, migration, stripe) {
-                    match view.current.is_written(place.stripe) {
+                    match view.current.is_written_at(place) {
                         true => olds.push(place.stripe)?,
                         false => blanks.push(position..position + place.pages)?,
                     }
@@ -162,7 +162,9 @@ impl<H: Host> Jobs<H> {
         for (position, place) in
             (0..old.stripe_data_pages()).filter_map(|at| Some((at, target(at)?)))
         {
-            is_checked |= moved.contains(&place.stripe);
+            // No window has come here for an unwritten tier.
+            is_checked |= moved.contains(&place.stripe)
+                && view.current.tiers(stripe) & old.tier(stripe, position) != 0;
             if memory(place).is_some() {
                 context.touch_pages(position..position + 1, false);
             }
@@ -179,7 +181,7 @@ impl<H: Host> Jobs<H> {
     ) -> Outcome {
         let (view, stripe) = (self.view(), context.stripe());
         let migration = view.layouts.next.as_ref().ok_or(IoFailed)?;
-        let is_written = |(_, old): &(u32, Place)| view.current.is_written(old.stripe);
+        let is_written = |(_, old): &(u32, Place)| view.current.is_written_at(*old);
         for (position, old) in sources(&view, migration, stripe).filter(is_written) {
             context.touch_pages(position..position + old.pages, true);
         }

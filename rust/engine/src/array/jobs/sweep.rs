@@ -46,10 +46,7 @@ impl<H: Host> Jobs<H> {
                     break;
                 };
                 next = stripe + 1;
-                let member_page = layout.first_member_page(stripe);
-                if let Some(disks) =
-                    pick(member_page..member_page + u64::from(layout.strip_pages()))
-                {
+                if let Some(disks) = pick(layout.member_pages(stripe)) {
                     self.assign(StepItem { side: layout.side(), stripe, disks });
                     room -= 1;
                 }

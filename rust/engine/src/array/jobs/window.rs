@@ -9,7 +9,7 @@ use crate::array::stripe::lot::{Lot, FETCHED};
 use crate::error::Result;
 use crate::host::{IoFailed, PageId};
 use crate::ids::Role;
-use crate::layout::Layout;
+use crate::layout::{Layout, Tiers};
 use crate::list::{self, List};
 use crate::pages::ZERO;
 use crate::reshape::{Output, Term, UnitPlanner};
@@ -78,8 +78,8 @@ pub struct InPlaceWindow<'a> {
     limits: BatchLimits,
     /// Pages that no cell has yet.
     free: Range<PageId>,
-    /// The stripes that it makes.
-    pub made: List<Range<u32>>,
+    /// The stripes that it makes, and their tiers that hold data.
+    pub made: List<(u32, Tiers)>,
     pub lots: List<Shared<Lot>>,
     pub batches: List<Batch>,
     pub traffic_pages: u64,
@@ -159,7 +159,7 @@ impl<'a> InPlaceWindow<'a> {
         {
             self.computed.push(first)?;
         }
-        self.made.push(unit.target.clone())?;
+        planner.tiers().try_for_each(|stripe| self.made.push(stripe))?;
         Ok(true)
     }
 

@@ -42,6 +42,7 @@ impl<H: Host> Metadata<H> {
                 }
                 _ => apart!(self.checkpoint(task)),
             };
+            self.sync_requests.end_round(&self.host);
             while let Some(request) = flushes.pop() {
                 self.host.complete(request, outcome);
             }

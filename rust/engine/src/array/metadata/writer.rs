@@ -21,6 +21,7 @@ pub struct Body {
     shape_bytes: usize,
     len: usize,
     hash: u64,
+    shape_features: u32,
     features: u32,
 }
 
@@ -29,7 +30,14 @@ impl Body {
         let shape_bytes = shape.encoded_bytes();
         let mut bytes = list::filled(shape_bytes + Roster::MAX_BYTES, 0)?;
         shape.encode(&mut Writer::new(&mut bytes));
-        Ok(Self { bytes, shape_bytes, len: shape_bytes, hash: 0, features: 0 })
+        Ok(Self {
+            bytes,
+            shape_bytes,
+            len: shape_bytes,
+            hash: 0,
+            shape_features: shape.features(),
+            features: 0,
+        })
     }
 }
 
@@ -69,7 +77,8 @@ impl MetadataWriter {
         let body = &mut self.body;
         let mut out = Writer::new(body.bytes.get_mut(body.shape_bytes..).unwrap_or_default());
         roster.encode(&mut out);
-        (body.len, body.features) = (body.shape_bytes + out.position(), roster.features());
+        (body.len, body.features) =
+            (body.shape_bytes + out.position(), body.shape_features | roster.features());
     }
 
     /// To be called before the body is written, outside any spin lock.

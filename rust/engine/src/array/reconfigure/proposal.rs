@@ -34,6 +34,8 @@ struct Estimate {
     method: Option<Method>,
     size_pages: u64,
     cost: Cost,
+    /// What long writes cost afterwards in the space that there is now, and in what is added.
+    write_percents: [Option<u32>; 2],
 }
 
 impl<H: Host> Reconfigure<H> {
@@ -98,8 +100,8 @@ impl<H: Host> Reconfigure<H> {
         let usable = self.frame.usable_pages(pages.unwrap_or(0));
         let slots =
             usable.saturating_sub(self.pages_for_sums(usable)) / u64::from(layout.slot_pages);
-        slots.saturating_sub(1).min(self.frame.max_stripes() / u64::from(layout.band_stripes()))
-            as u32
+        let most_stripes = self.frame.max_stripes() >> layout.map_shift();
+        slots.saturating_sub(1).min(most_stripes / u64::from(layout.band_stripes())) as u32
     }
 
     pub(super) fn propose(&self, draft: &Draft, strategy: Strategy) -> Result<Proposal> {
@@ -115,32 +117,35 @@ impl<H: Host> Reconfigure<H> {
     fn estimate(&self, draft: &Draft, strategy: Strategy) -> Result<Estimate> {
         let proposal = self.propose(draft, strategy)?;
         let view = self.view();
-        let written = |stripe| view.current.is_written(stripe);
+        let written = |stripe| view.current.tiers(stripe);
         let mut cost =
-            reshape::cost_where(&draft.old, &proposal, view.current.written.count(), &written)?;
+            reshape::cost_by_tiers(&draft.old, &proposal, view.current.written.count(), &written)?;
         // Both ends of each added disk are wiped.
         cost.written_pages += draft.added_roles.len() as u64 * 2 * ZEROES.len() as u64;
-        Ok(match proposal {
-            Proposal::Now(layout) => {
-                Estimate { strategy, method: None, size_pages: layout.runs.pages(), cost }
-            }
-            Proposal::Migrate(next) => Estimate {
-                strategy,
-                method: Some(next.method),
-                size_pages: next.layout.runs.pages(),
-                cost,
-            },
-        })
+        let (layout, old_pages) = (proposal.layout(), draft.old.runs.pages());
+        let write_percents = [
+            reshape::long_write_percent(layout, 0..old_pages)?,
+            reshape::long_write_percent(layout, old_pages..u64::MAX)?,
+        ];
+        let method = match &proposal {
+            Proposal::Now(_) => None,
+            Proposal::Migrate(next) => Some(next.method),
+        };
+        Ok(Estimate { strategy, method, size_pages: layout.runs.pages(), cost, write_percents })
     }
 
     pub fn dry_run(&self, request: &Reshape, out: &mut dyn Write) -> Result<()> {
         let draft = self.draft(request)?;
         let chosen = self.estimate(&draft, request.strategy.unwrap_or(Strategy::Minimal))?;
-        let other = Strategy::ALL.iter().find(|(strategy, _)| *strategy != chosen.strategy);
-        let other = other.and_then(|&(strategy, _)| self.estimate(&draft, strategy).ok());
+        // With no disk to add, to append would only repeat what `minimal` does.
+        let is_other = |&strategy: &Strategy| {
+            strategy != chosen.strategy && (strategy != Strategy::Append || request.add != 0)
+        };
+        let others = Strategy::ALL.iter().map(|&(strategy, _)| strategy).filter(is_other);
+        let others = list::collect(others.filter_map(|it| self.estimate(&draft, it).ok()))?;
         let draft = &draft;
         let all = core::iter::once(&chosen)
-            .chain(&other)
+            .chain(others.iter())
             .map(|estimate| shown(move |out| estimate.fields(draft, &mut Json::new(out)).end()));
         let _ = chosen.fields(draft, &mut Json::new(out)).raw("strategies", JsonList(all)).end();
         Ok(())
@@ -167,6 +172,7 @@ impl Estimate {
         let (old, new) = (&draft.old.code, &draft.code);
         let how = match self.method {
             None => "nothing moves",
+            Some(Method::InPlace) if self.strategy == Strategy::Append => "by appending stripes",
             Some(Method::InPlace) => "in place",
             Some(Method::Forward | Method::Backward) => "by restriping",
         };
@@ -187,5 +193,7 @@ impl Estimate {
             .raw("new_size_bytes", self.size_pages * PAGE_BYTES as u64)
             .raw("sequential_write_percent", self.cost.sequential_write_percent)
             .raw("fresh_sequential_write_percent", self.cost.fresh_sequential_write_percent)
+            .maybe("old_space_write_percent", self.write_percents[0])
+            .maybe("new_space_write_percent", self.write_percents[1])
     }
 }

@@ -59,7 +59,7 @@ impl<H: Host> Shard<H> {
     pub(super) fn piece(&self, sector: u64, sectors: u32) -> Option<Piece<'_>> {
         let (layout, place) = self.view.layouts.locate(sector / PAGE_SECTORS, self.cursor)?;
         let room = place.pages * PAGE_SECTORS as u32 - (sector % PAGE_SECTORS) as u32;
-        let is_written = self.view.side(layout.side()).is_written(place.stripe);
+        let is_written = self.view.side(layout.side()).is_written_at(place);
         Some(Piece { layout, place, sectors: sectors.min(room), is_written })
     }
 

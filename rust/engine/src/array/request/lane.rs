@@ -94,7 +94,7 @@ impl<H: Host> Requests<H> {
         {
             let sectors: u64 =
                 batch.iter().map(|(request, _)| u64::from(request.ticket().piece_sectors)).sum();
-            if sectors >= u64::from(context.layout().stripe_data_pages()) * PAGE_SECTORS {
+            if sectors >= u64::from(context.layout().data_pages(context.stripe())) * PAGE_SECTORS {
                 return;
             }
             let (count, since_ms) =

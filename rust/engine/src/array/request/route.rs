@@ -3,6 +3,7 @@
 //! to the discarder, or to wait at a fence.
 
 use super::admission::{Piece, Shard};
+use super::discard::frees;
 use super::Requests;
 use crate::array::state::damage::pages_of_role;
 use crate::array::Outcome;
@@ -102,7 +103,7 @@ impl<H: Host> Requests<H> {
                     });
                 }
                 let fills_to_end = piece.place.position + piece.sectors / PAGE_SECTORS as u32
-                    >= piece.layout.stripe_data_pages();
+                    >= piece.layout.data_pages(piece.place.stripe);
                 let streaming = self.streams.follow(extent, piece.sectors) && !fills_to_end;
                 Some(Route::Queued {
                     sectors: piece.sectors,
@@ -239,20 +240,18 @@ impl<H: Host> Requests<H> {
             return Step::End(request, Err(IoFailed));
         };
         let reshaping = shard.view.next.is_some();
-        let discards = matches!(extent.kind, RequestKind::Discard | RequestKind::WriteZeroes)
-            && !reshaping
-            && piece.sectors == piece.layout.stripe_data_pages() * PAGE_SECTORS as u32;
-        if extent.kind == RequestKind::Discard
-            && (reshaping || !piece.layout.pattern.is_contiguous())
-        {
-            // No stripe could be freed, and zeroing all free space at each discard would only wear.
+        if extent.kind == RequestKind::Discard && reshaping {
             return Step::End(request, Ok(()));
         }
-        if !discards
-            && !piece.is_written
-            && extent.kind != RequestKind::Write
-            && !self.cached.has_marks()
-        {
+        let discards = matches!(extent.kind, RequestKind::Discard | RequestKind::WriteZeroes)
+            && !reshaping
+            && frees(&piece, sector..extent.sector + u64::from(extent.sectors));
+        // With no bit for each part of a stripe, each discard would zero all free space anew.
+        let would_only_wear = extent.kind == RequestKind::Discard
+            && piece.layout.shares_stripes()
+            && !piece.layout.is_tiered();
+        let is_blank = !piece.is_written && extent.kind != RequestKind::Write;
+        if !discards && (would_only_wear || is_blank && !self.cached.has_marks()) {
             return Step::Blank(request, piece.sectors);
         }
         request.set_ticket(Ticket {

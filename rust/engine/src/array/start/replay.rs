@@ -20,7 +20,7 @@ use crate::ensure;
 use crate::error::Result;
 use crate::format::{SeatState, Trailer};
 use crate::host::{DiskId, Host, IoFailed, IoKind, CALLER};
-use crate::ids::{SeatSet, Set};
+use crate::ids::{Role, SeatSet, Set};
 use crate::list::{self, List};
 use crate::pages::{CHUNK_PAGES, METADATA_PAGES, ZERO};
 use crate::sync::Task;
@@ -226,13 +226,12 @@ impl<H: Host> Admin<H> {
             records.iter().map(|record| record.trailer.cursor).fold(before, Trailer::advance);
         let mut planes = List::new();
         for page in records.iter().flat_map(|record| scan.pages_of(record)) {
+            let role = self.members.with(|members| members.find(page.disk)?.role());
             let found = view.live(after).find_map(|(side, stripes)| {
-                let stripe = side
+                let (stripe, plane) = side
                     .layout
-                    .stripe_at(page.member_page)
-                    .filter(|stripe| stripes.contains(stripe))?;
-                let plane = (page.member_page - side.layout.first_member_page(stripe)) as u32
-                    % side.layout.element_pages;
+                    .stripe_at(role.map(Role::stored), page.member_page)
+                    .filter(|(stripe, _)| stripes.contains(stripe))?;
                 side.is_written(stripe).then_some((side.layout.side(), stripe, plane))
             });
             found.into_iter().try_for_each(|plane| planes.push(plane))?;

@@ -40,6 +40,8 @@ pub struct StoredMap {
     pub kind: MapKind,
     seal: Seal,
     bits: usize,
+    /// Each number has `1 << shift` bits, and is in the map if any is set.
+    shift: u32,
     words: List<Word>,
     /// For each page, how many of its sectors hold a bit on the members.
     saved_sectors: List<Word>,
@@ -60,6 +62,7 @@ impl StoredMap {
             kind,
             seal: Seal::new(array, kind, key),
             bits,
+            shift: 0,
             saved_sectors: list::collect((0..bits.div_ceil(PAGE_BITS)).map(|_| Word::new(0)))?,
             back_first: Word::new(0),
             words: list::collect((0..bits.div_ceil(64)).map(|_| Word::new(0)))?,
@@ -67,19 +70,38 @@ impl StoredMap {
         })
     }
 
+    /// The empty written map of `layout`, in which each stripe has a bit for each tier.
+    pub fn written(array: u128, layout: &Layout) -> core::result::Result<Self, NoMemory> {
+        let (kind, bits) = (MapKind::Written(layout.side()), layout.map_bits() as usize);
+        Ok(Self { shift: layout.map_shift(), ..Self::new(array, kind, layout.map_key, bits)? })
+    }
+
     #[inline]
     pub fn has(&self, number: usize) -> bool {
-        self.word(number / 64) & bit(number % 64) != 0
+        self.get(number) != 0
+    }
+
+    /// The bits of `number`.
+    #[inline]
+    pub fn get(&self, number: usize) -> u8 {
+        let first = number << self.shift;
+        (self.word(first / 64) >> (first % 64) & self.ones()) as u8
+    }
+
+    #[inline]
+    fn ones(&self) -> u64 {
+        bit(1usize << self.shift) - 1
     }
 
     /// The first number of `range` that is in the map.
     pub fn first_in(&self, range: Range<u32>) -> Option<u32> {
-        let (start, end) = (range.start as usize, range.end as usize);
+        let (start, end) =
+            ((range.start as usize) << self.shift, (range.end as usize) << self.shift);
         let found = (start / 64..end.div_ceil(64)).find_map(|index| {
             let skipped = if index == start / 64 { bit(start % 64) - 1 } else { 0 };
             ones(self.word(index) & !skipped).next().map(|low| index * 64 + low)
         });
-        found.filter(|&number| number < end).map(|number| number as u32)
+        found.filter(|&number| number < end).map(|number| (number >> self.shift) as u32)
     }
 
     pub fn is_empty(&self) -> bool {
@@ -87,7 +109,10 @@ impl StoredMap {
     }
 
     pub fn count(&self) -> u64 {
-        self.words.iter().map(|word| u64::from(word.get().count_ones())).sum()
+        let firsts = u64::MAX / self.ones();
+        let folded =
+            |word| (0..self.shift).fold(word, |word: u64, step| word | word >> (1 << step));
+        self.words.iter().map(|word| u64::from((folded(word.get()) & firsts).count_ones())).sum()
     }
 
     #[inline]
@@ -95,17 +120,14 @@ impl StoredMap {
         self.words.get(index).map_or(0, Word::get)
     }
 
-    /// Changes one bit. `announce` runs before anyone can see the change, yet whoever has seen
-    /// what it did and then saves the map saves the change.
-    pub fn set(&self, number: usize, present: bool, announce: impl Fn()) {
-        let mask = bit(number % 64);
-        self.edit(number / 64..number / 64 + 1, |_, word| {
+    /// Changes the bits of `number`. `announce` runs before anyone can see the change, yet whoever
+    /// has seen what it did and then saves the map saves the change.
+    pub fn update(&self, number: usize, change: impl Fn(u8) -> u8, announce: impl Fn()) {
+        let (first, ones) = (number << self.shift, self.ones());
+        self.edit(first / 64..first / 64 + 1, |_, word| {
             announce();
-            if present {
-                word | mask
-            } else {
-                word & !mask
-            }
+            let bits = u64::from(change((word >> (first % 64) & ones) as u8)) & ones;
+            word & !(ones << (first % 64)) | bits << (first % 64)
         });
     }
 
@@ -127,7 +149,8 @@ impl StoredMap {
 
     /// Takes `numbers` out of the map.
     pub fn remove_all(&self, numbers: Range<u32>) {
-        let (start, end) = (numbers.start as usize, numbers.end as usize);
+        let (start, end) =
+            ((numbers.start as usize) << self.shift, (numbers.end as usize) << self.shift);
         // The bits of word `index` whose numbers are below `limit`.
         let below =
             |limit: usize, index: usize| bit(limit.saturating_sub(index * 64)).wrapping_sub(1);
@@ -162,8 +185,9 @@ impl StoredMap {
         self.saved_sectors.iter().map(Word::get).sum()
     }
 
+    /// The number after the last that it has room for.
     pub fn bits(&self) -> usize {
-        self.bits
+        self.bits >> self.shift
     }
 
     pub fn sectors(&self) -> usize {

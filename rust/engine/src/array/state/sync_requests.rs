@@ -3,15 +3,18 @@
 
 use super::maps::StoredMap;
 use super::State;
-use crate::array::SYNCER;
-use crate::host::{Host, Queue};
+use crate::array::{Outcome, SYNCER};
+use crate::host::{Host, IoFailed, Queue};
+use crate::layout::Tiers;
 use crate::list::NoMemory;
-use crate::sync::{Monitor, Task};
+use crate::sync::{Monitor, Mutex, Task};
 use ecraid_base::Word;
 
 struct Pending<H: Host> {
     flushes: H::Queue,
     checkpoint: bool,
+    /// So many changes of the written maps have had a checkpoint requested for them.
+    awaited_changes: u64,
 }
 
 pub struct SyncRequests<H: Host> {
@@ -21,6 +24,10 @@ pub struct SyncRequests<H: Host> {
     /// How many changes the written maps have had, and how many of them are durable.
     map_changes: Word,
     saved_map_changes: Word,
+    /// How many they had had when a tier was last added to a written stripe.
+    tier_changes: Word,
+    /// Held to change the tiers of a written stripe, which a write to its neighbour may do.
+    pub changing_tiers: Mutex<()>,
 }
 
 /// One round of the syncer's work.
@@ -33,10 +40,16 @@ pub struct SyncWork<H: Host> {
 impl<H: Host> SyncRequests<H> {
     pub fn new() -> core::result::Result<Self, NoMemory> {
         Ok(Self {
-            pending: Monitor::new(Pending { flushes: H::Queue::default(), checkpoint: false })?,
+            pending: Monitor::new(Pending {
+                flushes: H::Queue::default(),
+                checkpoint: false,
+                awaited_changes: 0,
+            })?,
             is_scheduled: Word::new(0),
             map_changes: Word::new(0),
             saved_map_changes: Word::new(0),
+            tier_changes: Word::new(0),
+            changing_tiers: Mutex::new(())?,
         })
     }
 
@@ -64,6 +77,11 @@ impl<H: Host> SyncRequests<H> {
             self.is_scheduled.set(0);
         }
         work
+    }
+
+    /// Wakes those who wait for the checkpoint that the syncer has just made, or failed to.
+    pub fn end_round(&self, host: &H) {
+        self.pending.update(host, |_| ());
     }
 
     pub fn map_changes(&self) -> u64 {
@@ -102,10 +120,37 @@ impl<H: Host> State<H> {
         }
     }
 
-    /// Changes a stripe's bit in a written map. To set it, all of the stripe must have been written.
+    /// Changes a stripe's bits in a written map. To set them, all of the stripe must have been written.
     pub fn set_written(&self, map: &StoredMap, stripe: u32, written: bool) {
+        self.set_tiers(map, stripe, if written { Tiers::MAX } else { 0 });
+    }
+
+    /// Makes `tiers` the written ones of `stripe`.
+    pub fn set_tiers(&self, map: &StoredMap, stripe: u32, tiers: Tiers) {
         invariant!(&self.host, (stripe as usize) < map.bits(), "a stripe is in its written map");
-        map.set(stripe as usize, written, || _ = self.sync_requests.map_changes.add(1));
+        map.update(stripe as usize, |_| tiers, || _ = self.sync_requests.map_changes.add(1));
         self.schedule_checkpoint();
+    }
+
+    /// Adds `tiers` to a written stripe, which may be written to after [`Self::wait_tiers_saved`].
+    pub fn add_tiers(&self, map: &StoredMap, stripe: u32, tiers: Tiers) {
+        let SyncRequests { map_changes, tier_changes, .. } = &self.sync_requests;
+        map.update(stripe as usize, |old| old | tiers, || tier_changes.set(map_changes.add(1) + 1));
+    }
+
+    /// Waits until every tier that has been added so far is in the members' maps.
+    pub async fn wait_tiers_saved(&self, task: Task<'_, H>) -> Outcome {
+        let SyncRequests { pending, saved_map_changes, tier_changes, .. } = &self.sync_requests;
+        let changes = tier_changes.get();
+        let is_saved = || saved_map_changes.get() >= changes;
+        if is_saved() {
+            return Ok(());
+        }
+        pending.update(&self.host, |pending| {
+            pending.checkpoint |= pending.awaited_changes < changes;
+            pending.awaited_changes = pending.awaited_changes.max(changes);
+        });
+        pending.until(task.id, |_| (is_saved() || self.cached.has_failed()).then_some(())).await;
+        is_saved().then_some(()).ok_or(IoFailed)
     }
 }

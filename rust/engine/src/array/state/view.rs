@@ -5,10 +5,10 @@
 use super::maps::StoredMap;
 use super::State;
 use crate::error::Result;
-use crate::format::{Frame, MapKind, Shape};
+use crate::format::{Frame, Shape};
 use crate::host::{Host, PageId, PAGE_BYTES};
 use crate::ids::{Column, ColumnSet, Id, Set};
-use crate::layout::{Layout, Layouts, Method};
+use crate::layout::{Layout, Layouts, Method, Place, Tiers};
 use crate::list::{self, List};
 use crate::plan::{Decoder, Planner};
 use crate::reshape::UNIT_PAGES;
@@ -45,7 +45,7 @@ pub struct LayoutState {
 
 impl LayoutState {
     fn new(array: u128, frame: &Frame, layout: &Shared<Layout>) -> Result<Self> {
-        let (code, stripes) = (&layout.code, layout.stripes() as usize);
+        let code = &layout.code;
         let buffers = Planner::new(code)?.buffers();
         let planes = (OPERATION_PAGES / buffers).min(frame.record_pages() / code.rows());
         let max_planes = (planes as u32).clamp(1, layout.element_pages);
@@ -53,12 +53,7 @@ impl LayoutState {
             (0..4 * code.columns() + 1).map(|_| Lock::new((Set::EMPTY, Decoder::new(code)?)));
         Ok(Self {
             layout: layout.clone(),
-            written: StoredMap::new(
-                array,
-                MapKind::Written(layout.side()),
-                layout.map_key,
-                stripes,
-            )?,
+            written: StoredMap::written(array, layout)?,
             decoders: list::try_collect(decoders)?,
             rebuild_plans: Lock::new(None)?,
             max_planes,
@@ -69,6 +64,19 @@ impl LayoutState {
     #[inline]
     pub fn is_written(&self, stripe: u32) -> bool {
         self.written.has(stripe as usize)
+    }
+
+    /// The tiers of `stripe` that are written.
+    #[inline]
+    pub fn tiers(&self, stripe: u32) -> Tiers {
+        self.written.get(stripe as usize) & self.layout.all_tiers()
+    }
+
+    /// Whether `place` may hold anything but zeroes.
+    #[inline]
+    pub fn is_written_at(&self, place: Place) -> bool {
+        self.written.get(place.stripe as usize) & self.layout.tier(place.stripe, place.position)
+            != 0
     }
 
     /// Works out the decoder that reads least for each column, unless that has been done.

@@ -101,8 +101,8 @@ impl<H: Host> Stripes<H> {
         }
         let credit = self.credit(context);
         list_cells(context, false);
-        let StripeContext { io_list, site, access, findings, holes, .. } = context;
-        findings.unconfirmed = site.columns_of(holes);
+        let StripeContext { io_list, site, access, findings, holes, blank, .. } = context;
+        findings.unconfirmed = site.columns_of(holes) | site.columns_of(blank);
         let mut judge = |Mismatch { role, is_known, .. }| {
             match credit {
                 Credit::Full if is_known => findings.is_misdecoded = true,
@@ -205,7 +205,9 @@ impl<H: Host> Stripes<H> {
         let (rows, pages) = (context.code().rows(), u64::from(context.layout().strip_pages()));
         for cell in (0..context.code().cells()).step_by(rows).filter(|_| self.has_sums()) {
             let (role, first) = context.site.spot(cell, 0);
-            self.refresh_sums(task, role, first..first + pages).await;
+            if role != Role::NONE {
+                self.refresh_sums(task, role, first..first + pages).await;
+            }
         }
     }
 
@@ -228,16 +230,18 @@ impl<H: Host> Stripes<H> {
 }
 
 /// Makes `context.io_list` the cells that the fetch has decoded, and if so told those that it has read.
-/// What stands in for a hole or an excluded page need not be what was last written there.
+/// What stands in for a hole or an excluded page need not be what was last written there,
+/// and a blank cell has no sum.
 #[inline(never)]
 fn list_cells(context: &mut StripeContext, with_reads: bool) {
-    let StripeContext { io_list, site, buffers, planner, side, holes, excluded, .. } = context;
+    let StripeContext { io_list, site, buffers, planner, side, holes, excluded, blank, .. } =
+        context;
     let (program, cells) = (planner.program(), side.layout.code.cells());
     let decoded = program.decode().iter().map(|(target, _)| usize::from(target));
     let read = program.reads().iter().filter(|_| with_reads);
     io_list.clear();
     for cell in read.chain(decoded.filter(|&buffer| buffer < cells)) {
-        if !holes.has(cell) && !excluded.has(cell) {
+        if !holes.has(cell) && !excluded.has(cell) && !blank.has(cell) {
             StripeContext::put(io_list, site, buffers, cell, cell);
         }
     }

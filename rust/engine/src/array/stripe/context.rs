@@ -14,7 +14,7 @@ use crate::code::Code;
 use crate::error::Result;
 use crate::host::PageId;
 use crate::ids::{Column, ColumnSet, DiskSet, Id, Role, RoleSet, Set};
-use crate::layout::Layout;
+use crate::layout::{Layout, Tiers};
 use crate::list::{self, List};
 use crate::plan::{Decoder, Planner};
 use core::ops::Range;
@@ -23,10 +23,11 @@ use ecraid_base::{Owned, Shared};
 /// Where a stripe lies.
 pub(super) struct Site {
     pub stripe: u32,
-    /// Its first member page.
+    /// Its lowest member page, whose region stands for all of it.
     pub first_page: u64,
-    /// The role of each column.
+    /// The role of each column, or none if the stripe lacks it, and its first member page.
     roles: List<Role>,
+    first_pages: List<u64>,
     rows: usize,
     element_pages: u32,
 }
@@ -46,7 +47,8 @@ impl Site {
     #[inline]
     pub fn spot(&self, cell: usize, plane: u32) -> (Role, u64) {
         let role = self.roles.get(cell / self.rows).copied().unwrap_or(Role::NONE);
-        (role, self.first_page + u64::from((cell % self.rows) as u32 * self.element_pages + plane))
+        let first_page = self.first_pages.get(cell / self.rows).copied().unwrap_or(0);
+        (role, first_page + u64::from((cell % self.rows) as u32 * self.element_pages + plane))
     }
 
     /// The columns that `roles` hold.
@@ -89,6 +91,9 @@ pub struct StripeContext {
     pub(super) partial: Bits,
     /// Cells that no member stores.
     pub(super) absent: Bits,
+    /// Cells that count as zeroes and are never read: those of unwritten tiers, and of the columns
+    /// that the stripe lacks.
+    pub(super) blank: Bits,
     /// Cells that failed to read, or failed their checksum.
     pub(super) bad: Bits,
     /// Cells that the roster marks as junk, and as counting for zeroes.
@@ -130,6 +135,7 @@ impl StripeContext {
                 stripe: 0,
                 first_page: 0,
                 roles: list::filled(code.columns(), Role::NONE)?,
+                first_pages: list::filled(code.columns(), 0)?,
                 rows: code.rows(),
                 element_pages: layout.element_pages,
             },
@@ -141,6 +147,7 @@ impl StripeContext {
             kept_wanted: cells()?,
             partial: cells()?,
             absent: cells()?,
+            blank: cells()?,
             bad: cells()?,
             holes: cells()?,
             excluded: cells()?,
@@ -187,11 +194,35 @@ impl StripeContext {
     pub(super) fn select_stripe(&mut self, stripe: u32) {
         let layout = &self.side.layout;
         (self.site.stripe, self.site.first_page) = (stripe, layout.first_member_page(stripe));
-        let roles = self.site.roles.iter_mut().zip(layout.roles(stripe));
-        roles.for_each(|(mine, role)| *mine = Role::from_stored(role));
+        let columns = self.site.roles.iter_mut().zip(self.site.first_pages.iter_mut());
+        for ((role, first_page), strip) in columns.zip(layout.strips(stripe)) {
+            (*role, *first_page) =
+                strip.map_or((Role::NONE, 0), |(role, page)| (Role::from_stored(role), page));
+        }
+        if layout.is_tiered() || layout.is_appended() {
+            self.set_tiers(self.side.tiers(stripe));
+        }
         (self.by_plane, self.counted, self.traffic_pages) = (false, Set::EMPTY, 0);
         self.blamed = Set::EMPTY;
         self.untouch();
+    }
+
+    /// Takes `written` for the stripe's written tiers.
+    #[inline(never)]
+    pub(super) fn set_tiers(&mut self, written: Tiers) {
+        self.blank.clear();
+        let cells = self.side.layout.blank_cells(self.site.stripe, written);
+        cells.for_each(|cell| self.blank.insert(cell.into()));
+        self.planner.set_free(&self.blank);
+    }
+
+    /// The tiers that have a touched page.
+    pub(super) fn touched_tiers(&self) -> Tiers {
+        let (layout, stripe) = (&self.side.layout, self.site.stripe);
+        if !layout.is_tiered() {
+            return 1;
+        }
+        self.touched.iter().fold(0, |tiers, at| tiers | layout.tier(stripe, at as u32))
     }
 
     pub(super) fn most_planes(&self) -> u32 {

@@ -172,10 +172,11 @@ impl<H: Host> Stripes<H> {
 
     /// Tells whether there were any.
     fn start_reads(&self, task: Task<'_, H>, context: &mut StripeContext) -> bool {
-        let StripeContext { io_list, site, buffers, planner, access, excluded, .. } = context;
+        let StripeContext { io_list, site, buffers, planner, access, excluded, blank, .. } =
+            context;
         io_list.clear();
         for cell in planner.program().reads().iter() {
-            if excluded.has(cell) {
+            if excluded.has(cell) || blank.has(cell) {
                 buffers.of(cell).iter().for_each(|&page| self.host.xor(&[page, 0]));
             } else {
                 StripeContext::put(io_list, site, buffers, cell, cell);
@@ -226,7 +227,8 @@ impl<H: Host> Stripes<H> {
         let mut found = false;
         for cell in context.planner.program().reads().iter() {
             let (role, member_page) = context.site.spot(cell, context.buffers.planes.start);
-            if context.access.reader(role) == Some(disk) && !context.excluded.has(cell) {
+            let is_read = !context.excluded.has(cell) && !context.blank.has(cell);
+            if context.access.reader(role) == Some(disk) && is_read {
                 self.start_read(task, disk, member_page, context.buffers.of(cell));
                 if task.wait_io().await.any() {
                     context.bad.insert(cell);

@@ -114,9 +114,11 @@ impl StripeContext {
     }
 
     /// The member pages that `role` holds of the one selected plane, each with its fetched content.
-    /// Holes and excluded pages are left out.
+    /// Holes, excluded pages and blank cells are left out.
     pub fn pages_held_by(&self, role: Role) -> impl Iterator<Item = (u64, &[PageId])> {
-        let is_sound = |&cell: &usize| !self.holes.has(cell) && !self.excluded.has(cell);
+        let is_sound = |&cell: &usize| {
+            !self.holes.has(cell) && !self.excluded.has(cell) && !self.blank.has(cell)
+        };
         (0..self.code().cells()).filter(is_sound).filter_map(move |cell| {
             let (holder, member_page) = self.site.spot(cell, self.buffers.planes.start);
             (holder == role).then(|| (member_page, self.buffers.of(cell)))

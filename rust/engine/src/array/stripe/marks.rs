@@ -13,7 +13,7 @@ use crate::array::Outcome;
 use crate::bits::Bits;
 use crate::format::{LostRanges, Mark};
 use crate::host::{Host, PAGE_SECTORS};
-use crate::ids::RoleSet;
+use crate::ids::Role;
 use crate::sync::Task;
 use core::ops::Range;
 
@@ -21,11 +21,9 @@ const PAGE_MARKS: [Mark; 2] = [Mark::Hole, Mark::Excluded];
 
 /// The member pages of `stripes`, which must be of one band, for each role of their layout.
 fn strips(side: &LayoutState, stripes: Range<u32>) -> impl Iterator<Item = Range<u64>> + '_ {
-    let first = side.layout.first_member_page(stripes.start);
-    let end = first + stripes.len() as u64 * u64::from(side.layout.strip_pages());
-    RoleSet::from_bits(side.layout.placement.role_mask())
-        .iter()
-        .map(move |role| pages_of_role(role, first..end))
+    side.layout
+        .stretches(stripes)
+        .map(|(role, pages)| pages_of_role(Role::from_stored(role), pages))
 }
 
 fn has_page_marks(damage: &LostRanges, side: &LayoutState, stripes: Range<u32>) -> bool {

@@ -8,7 +8,7 @@ use super::findings::Verdict;
 use super::Stripes;
 use crate::array::Outcome;
 use crate::host::{Host, PAGE_SECTORS};
-use crate::ids::{DiskSet, Set};
+use crate::ids::{DiskSet, Id, Set};
 use crate::sync::Task;
 
 /// Planes count as undecodable only after so many tries, this far apart, in case the errors pass.
@@ -225,7 +225,6 @@ impl<H: Host> Stripes<H> {
 
     #[inline(never)]
     fn report_rewrite(&self, context: &StripeContext) {
-        let sector = (self.frame.data_page() + context.site.first_page) * PAGE_SECTORS;
         let (rewritten, wrong) = (context.columns_of(&context.wanted), context.findings.wrong);
         for column in (rewritten & (wrong | context.columns_of(&context.bad))).iter() {
             let Some(disk) = context.reader_of(column) else { continue };
@@ -235,6 +234,8 @@ impl<H: Host> Stripes<H> {
             } else {
                 "failed a read"
             };
+            let (_, first_page) = context.site.spot(column.index() * context.code().rows(), 0);
+            let sector = (self.frame.data_page() + first_page) * PAGE_SECTORS;
             let name = self.disk_name(disk);
             self.detail(format_args!("{name} {did} near sector {sector}; rewriting from parity"));
         }

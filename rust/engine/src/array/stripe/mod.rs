@@ -4,6 +4,7 @@
 //! The fields of a [`context::StripeContext`] are private to this folder. The layers above get one
 //! only by locking its stripe, so a function that takes one needs that lock.
 
+pub mod blank;
 pub mod buffers;
 pub mod checksums;
 pub mod context;

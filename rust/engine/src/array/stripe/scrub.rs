@@ -113,7 +113,7 @@ impl<H: Host> Stripes<H> {
     async fn clear_unreached(&self, task: Task<'_, H>, context: &mut StripeContext) -> Outcome {
         let (layout, stripe) = (&context.side.layout, context.site.stripe);
         let unreached =
-            (0..layout.stripe_data_pages()).filter(|&at| layout.address(stripe, at).is_none());
+            (0..layout.data_pages(stripe)).filter(|&at| layout.address(stripe, at).is_none());
         unreached.for_each(|position| context.touched.insert(position as usize));
         let mut is_clear = true;
         context.rewind();

@@ -91,9 +91,8 @@ impl<H: Host> Stripes<H> {
 
     /// The roles whose filling member holds this stripe, and those whose member has returned.
     fn filling_roles(&self, context: &StripeContext) -> (RoleSet, RoleSet) {
-        let (first, pages) =
-            (context.site.first_page, u64::from(context.side.layout.strip_pages()));
-        let is_changed = self.has_region(&self.maps.changed, first..first + pages);
+        let pages = context.layout().member_pages(context.site.stripe);
+        let is_changed = self.has_region(&self.maps.changed, pages);
         let position = self.sweep_position(context.layout(), context.site.stripe);
         let (mut filled, mut returned) = (Set::EMPTY, Set::EMPTY);
         for id in self.members.with(|members| members.sound_filling_seats()).iter() {

@@ -28,6 +28,9 @@ impl<H: Host> Stripes<H> {
             self.forget_marks(task, &context.side, context.site.stripe..context.site.stripe + 1)
                 .await?;
         }
+        if context.layout().is_tiered() {
+            apart!(self.open_touched(task, context, fresh))?;
+        }
         context.rewind();
         while context.select_touched(context.buffers.planes.end) {
             if fresh || !context.wanted.is_empty() {
@@ -37,7 +40,7 @@ impl<H: Host> Stripes<H> {
             }
         }
         if fresh {
-            self.set_written(&context.side.written, context.site.stripe, true);
+            self.set_tiers(&context.side.written, context.site.stripe, context.touched_tiers());
         }
         Ok(())
     }
@@ -98,7 +101,7 @@ impl<H: Host> Stripes<H> {
 
     /// Computes the parity, and lists what to write.
     pub(super) fn encode(&self, context: &mut StripeContext, fresh: bool) {
-        let StripeContext { io_list, site, buffers, planner, xors, side, .. } = context;
+        let StripeContext { io_list, site, buffers, planner, xors, side, blank, .. } = context;
         let (program, cells) = (planner.program(), side.layout.code.cells());
         xors.run_steps_for_disk(&self.host, program.encode(), buffers);
         io_list.clear();
@@ -108,7 +111,7 @@ impl<H: Host> Stripes<H> {
                 .iter()
                 .for_each(|cell| StripeContext::put(io_list, site, buffers, cell, cells + cell));
         }
-        for cell in 0..cells {
+        for cell in (0..cells).filter(|&cell| !blank.has(cell)) {
             if program.writes().has(cell) {
                 StripeContext::put(io_list, site, buffers, cell, cells + cell);
             } else {

@@ -30,9 +30,8 @@ impl Run {
         self.take_back(gone);
         if is_in_step {
             // With no other redundancy left, only those that catch up can stand in for it.
-            let (slice, cell) =
-                (*slices.first().expect("a slice"), self.random.index(atlas.cells().len()));
-            let (disk, page) = atlas.spot(slice, cell as u16);
+            let slice = *slices.first().expect("a slice");
+            let (disk, page) = atlas.spot(slice, self.random.pick(&atlas.stored_cells(slice)));
             if gone & bit(disk) == 0 {
                 self.machine.world().disk(disk).faults.bad_pages.insert(page, true);
                 self.note("bad pages beside members that catch up", bit(disk));
@@ -81,7 +80,8 @@ impl Run {
                 .filter(|&row| row < layout.rows())
         };
         // A stripe is filled whole if any of its rows is in a changed region.
-        let strip = u64::from(layout.strip_pages());
+        let strip =
+            u64::from(if layout.is_appended() { layout.slot_pages } else { layout.strip_pages() });
         let near =
             |row: u64| (row.saturating_sub(strip)..=row + strip).map(|row| frame.region(row));
         let changed = self.accident().changed.clone().into_iter().flatten();

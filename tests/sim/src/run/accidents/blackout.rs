@@ -93,9 +93,10 @@ impl Run {
         let count = self.machine.status().tolerance + self.random.index(3);
         let (dark, rarity) = (self.pick_members(count), self.random.pick(&[1, 1, 2, 4]));
         let mut erased = BTreeSet::new();
-        for cell in atlas.cells() {
+        let stored = atlas.stored_cells(slice);
+        for cell in atlas.cells(slice) {
             let (disk, page) = atlas.spot(slice, cell);
-            if dark & bit(disk) != 0 && self.random.one_in(rarity) {
+            if dark & bit(disk) != 0 && stored.contains(&cell) && self.random.one_in(rarity) {
                 self.machine.world().disk(disk).faults.bad_pages.insert(page, true);
                 self.machine
                     .world()

@@ -49,7 +49,7 @@ impl Run {
     fn corrupt(&mut self, atlas: &Atlas, slice: Slice, disks: DiskMask) -> bool {
         let mut is_spoilt = false;
         for id in ids(disks) {
-            let spots = atlas.cells().map(|cell| atlas.spot(slice, cell));
+            let spots = atlas.stored_cells(slice).into_iter().map(|cell| atlas.spot(slice, cell));
             let pages: Vec<_> = spots.filter(|&(disk, _)| disk == id).map(|spot| spot.1).collect();
             let mut world = self.machine.world();
             for _ in 0..self.random.spread(2 * pages.len() as u64 + 1).min(2 * pages.len() as u64) {

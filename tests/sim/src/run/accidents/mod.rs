@@ -140,10 +140,14 @@ impl Run {
         let mut slices = BTreeSet::<Slice>::new();
         for _ in 0..self.random.spread(8) {
             let page = self.users.pick_sector(&mut self.random) / PAGE_SECTORS;
-            if !self.is_written(page) {
-                self.cover(RequestKind::Write, page * PAGE_SECTORS..(page + 1) * PAGE_SECTORS, &[]);
-            }
             let (slice, _) = atlas.locate(page);
+            let others = atlas.addresses(slice).filter(|_| atlas.layout().is_tiered());
+            for page in [page].into_iter().chain(others) {
+                if !self.is_written(page) {
+                    let sectors = page * PAGE_SECTORS..(page + 1) * PAGE_SECTORS;
+                    self.cover(RequestKind::Write, sectors, &[]);
+                }
+            }
             if slices.iter().all(|other| other.stripe != slice.stripe) {
                 slices.insert(slice);
             }

@@ -71,10 +71,16 @@ impl Run {
     }
 
     /// Spoils a page or more of `slice` on each of `disks`.
-    fn spread_rot(&mut self, rot: &mut Rot, slice: Slice, disks: DiskMask) {
+    fn spread_rot(&mut self, rot: &mut Rot, slice: Slice, wanted: DiskMask) {
+        let cells = rot.atlas.stored_cells(slice);
+        let spots: Vec<_> = cells.iter().map(|&cell| rot.atlas.spot(slice, cell)).collect();
+        // Where a growth has left a member nothing of the stripe, another takes its place.
+        let holders = spots.iter().fold(0, |disks, &(disk, _)| disks | bit(disk));
+        let others = ids(holders & !wanted).take((wanted & !holders).count_ones() as usize);
+        let disks = others.fold(wanted & holders, |disks, disk| disks | bit(disk));
         for id in ids(disks) {
-            let spots = rot.atlas.cells().map(|cell| rot.atlas.spot(slice, cell));
-            let pages: Vec<_> = spots.filter(|&(disk, _)| disk == id).map(|spot| spot.1).collect();
+            let pages: Vec<_> =
+                spots.iter().filter(|&&(disk, _)| disk == id).map(|spot| spot.1).collect();
             let pages: BTreeSet<_> =
                 (0..self.random.spread(4)).map(|_| self.random.pick(&pages)).collect();
             let mut world = self.machine.world();

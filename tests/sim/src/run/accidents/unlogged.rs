@@ -35,7 +35,7 @@ impl Run {
         let (tolerance, mut unreadable) = (self.machine.status().tolerance, Pages::new());
         self.crash();
         for &slice in slices {
-            let cell = self.random.index(atlas.cells().len()) as u16;
+            let cell = self.random.pick(&atlas.stored_cells(slice));
             let ((disk, page), address) = (atlas.spot(slice, cell), atlas.address(slice, cell));
             self.machine.world().disk(disk).faults.bad_pages.insert(page, true);
             self.machine.world().trace(1, format_args!("d{disk} page {page} is bad: {address:?}"));
@@ -64,7 +64,8 @@ impl Run {
         assert_eq!(refusal.summary, "the array is dirty and degraded");
         self.note("forced starts, dirty and degraded", gone);
         for &slice in torn {
-            let missing = atlas.cells().filter(|&cell| gone & bit(atlas.spot(slice, cell).0) != 0);
+            let missing =
+                atlas.cells(slice).filter(|&cell| gone & bit(atlas.spot(slice, cell).0) != 0);
             self.model.exposed.extend(missing.filter_map(|cell| atlas.address(slice, cell)));
         }
         self.accident().may_fail = self.model.exposed.clone();
