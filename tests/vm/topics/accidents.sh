@@ -1,6 +1,7 @@
 # shellcheck shell=bash
 # SPDX-License-Identifier: GPL-2.0
 # Members that were overwritten, copied or have rotted. No wrong byte may pass under "safe".
+# Rot meets arrays without checksums here, where only parity can tell.
 
 # On a member of 8 MiB.
 SLOTS=$((2560 * K))
@@ -125,7 +126,7 @@ test_neither_a_member_nor_its_copy_is_chosen() {
 }
 
 test_a_restripe_corrects_rot() {
-  create 5
+  create 5 --checksums off
   put 0 $((3 * M))
   rot 2
   rot 3 "$M"
@@ -137,7 +138,7 @@ test_a_restripe_corrects_rot() {
 }
 
 test_a_restripe_reports_rot_that_it_cannot_place() {
-  create 4 --code crs --parity 1
+  create 4 --code crs --parity 1 --checksums off
   put 0 $((3 * M))
   rot 1 "$M"
   raidtool reshape r --add "${D[4]}" --strategy restripe
@@ -155,7 +156,7 @@ test_a_restripe_reports_rot_that_it_cannot_place() {
 }
 
 test_a_rebuild_with_parity_to_spare_corrects_rot() {
-  create 6 --parity 3
+  create 6 --parity 3 --checksums off
   put 0 $((2 * M))
   raidtool set r --rebuild-reads sequential
   rot 2
@@ -169,7 +170,7 @@ test_a_rebuild_with_parity_to_spare_corrects_rot() {
 # rebuild_over_rot READS
 rebuild_over_rot() {
   local page
-  create 6
+  create 6 --checksums off
   put 0 $((4 * M))
   raidtool set r --rebuild-reads "$1"
   for page in 3 37 70 105 140; do spoil 2 $((SLOTS + page * 4096)) 4096; done
@@ -190,7 +191,7 @@ test_no_sound_disk_is_blamed_after_a_rebuild_by_strips_over_rot() { rebuild_over
 test_no_sound_disk_is_blamed_after_a_frugal_rebuild_over_rot() { rebuild_over_rot fewest; }
 
 test_no_job_spreads_a_mismatch_that_a_scrub_has_found() {
-  create 6 --parity 3
+  create 6 --parity 3 --checksums off
   put 0 $((2 * M))
   raidtool set r --rebuild-reads fewest
   rot 2
@@ -220,7 +221,7 @@ test_a_mismatch_stands_through_a_cancelled_scrub() {
 }
 
 test_recomputing_parity_settles_what_no_member_explains() {
-  create 4 --code crs --parity 1
+  create 4 --code crs --parity 1 --checksums off
   put 0 "$M"
   locate 0
   spoil "${DISKS[1]}" "${OFFSETS[1]}" 4096
@@ -243,7 +244,7 @@ test_recomputing_parity_still_restores_a_member_that_is_wrong() {
 
 test_a_repair_changes_nothing_where_two_members_are_wrong() {
   local index
-  create 5
+  create 5 --checksums off
   put 0 "$M"
   spoil 1 "$SLOTS" 8192
   spoil 2 $((SLOTS + 20 * K)) 8192

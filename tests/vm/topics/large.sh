@@ -34,8 +34,8 @@ test_eight_members_of_8_tib() {
   figure "assembled in $elapsed s, in $((used / M)) MiB of kernel memory"
   holds "$used <= 128 * M"
   # One per cent of each member is left for a smaller replacement.
-  figure "metadata, log and spare slot take $(ratio $((48 * M * M * 99 / 100 - size)) $((48 * M * M / 100)))% of a member"
-  holds "$size >= 48 * M * M / 1000 * 989"
+  figure "metadata, log, checksums and spare slot take $(ratio $((48 * M * M * 99 / 100 - size)) $((48 * M * M / 100)))% of a member"
+  holds "$size >= 48 * M * M / 1000 * 989 / 1000 * 997"
   fail_disks 0 1
   verify 0 $((2 * M))
   verify $((size / 2)) $((2 * M))

@@ -232,7 +232,7 @@ test_scrub_names_and_repairs_data_and_each_parity() {
 }
 
 test_scrub_leaves_alone_what_it_cannot_pin() {
-  create 4 --code crs --parity 1
+  create 4 --code crs --parity 1 --checksums off
   put 0 "$M"
   locate 0
   spoil "${DISKS[0]}" "${OFFSETS[0]}" 4096

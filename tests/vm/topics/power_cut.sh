@@ -123,6 +123,7 @@ test_no_write_hole_without_any_two_members() {
   assemble 0 1 2 3 4
   status_is state=healthy job=null
   parity_is_right
+  [[ $(busybox dmesg) != *checksum* ]] || fail 'a false alarm'
   check_cold_data
 }
 

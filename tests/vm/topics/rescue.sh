@@ -100,7 +100,7 @@ test_an_empty_gpt_on_every_member() {
 # each_fixture STATE COMMAND…: for every format version, with its members in IMAGES and on the disks.
 each_fixture() {
   local archive index
-  for archive in "$CHECKOUT"/tests/vm/fixtures/v*-"$1".tar.xz; do
+  for archive in "$CHECKOUT"/tests/vm/fixtures/v[0-9]-"$1".tar.xz; do
     rm -f disk*.img
     tar -xf "$archive"
     IMAGES=(disk*.img)
@@ -150,6 +150,35 @@ appends_a_disk() {
 }
 
 test_append_to_a_fixture() { each_fixture dirty appends_a_disk; }
+# The stored sums are those that this release computes, so they find rot and nothing else.
+finds_rot() {
+  status_is checksums=true
+  verify
+  [[ $(busybox dmesg) != *checksum* ]] || fail 'a false alarm'
+  locate 0
+  spoil "${DISKS[0]}" "${OFFSETS[0]}" 4096
+  verify
+  logged 'fails its checksum'
+}
+
+test_fixture_checksums() { opens_fixture checksums finds_rot; }
+test_fixture_checksums_dirty() { opens_fixture checksums-dirty finds_rot; }
+test_fixture_checksums_moving() { opens_fixture checksums-moving finds_rot; }
+test_fixture_checksums_adding() { opens_fixture checksums-adding status_is adding_checksums=true job.kind=scrub; }
+
+gains_checksums() {
+  local index
+  for index in 0 1 2 3; do mv "disk$index.img" "disk$index"; done
+  loop_disks 9M 512 0 1 2 3
+  assemble 0 1 2 3
+  raidtool set r --checksums on
+  finish
+  busybox dmesg -c >/dev/null
+  finds_rot
+  ends_up_whole
+}
+
+test_an_array_of_the_first_release_gains_checksums() { each_fixture clean gains_checksums; }
 
 is_scrubbing() {
   status_is job.kind=scrub job.paused=true

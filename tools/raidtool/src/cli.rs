@@ -174,7 +174,7 @@ pub enum Command {
     /// Also gives a grown array its new size when the reshape ends.
     ///
     /// The events are started, stopped, healthy, degraded, failed, member-failed, member-missing,
-    /// member-changed, read-errors, job-started, job-finished, job-failed, job-blocked, mismatches,
+    /// member-changed, read-errors, checksum-errors, job-started, job-finished, job-failed, job-blocked, mismatches,
     /// member-unverified, data-in-doubt, data-lost, grown, cannot-start and test.
     Monitor(Monitor),
     /// Copy an array's contents to a file, with no kernel module

@@ -148,6 +148,10 @@ impl<H: Host> Stripes<H> {
             self.begin_planes(context);
         } else {
             context.findings.refuses_unknown = true;
+            let stripe = context.site.stripe;
+            self.detail(format_args!(
+                "stripe {stripe} has lost checksums, and parity cannot vouch for it"
+            ));
         }
         false
     }

@@ -24,10 +24,6 @@ impl<H: Host> Stripes<H> {
         depth: ScrubDepth,
     ) -> Outcome<ScrubTally> {
         self.revive(task, context).await?;
-        // Reads look at one copy only. A member that is away would have to catch up on them all.
-        if !self.cached.is_degraded() {
-            self.refresh_stripe_sums(task, context).await;
-        }
         let remedy = if depth == ScrubDepth::Check { Remedy::HolesOnly } else { Remedy::Sure };
         let (mut is_wrong, mut is_repaired, mut is_explained, mut columns) =
             (false, true, true, Set::EMPTY);

@@ -9,6 +9,7 @@ mod cache;
 mod load;
 pub mod pages;
 pub mod save;
+mod scrub;
 mod shadow;
 
 use crate::array::state::State;

@@ -2,7 +2,7 @@
 //! What the layers above do with sums: set them as pages are written, and compare them as pages
 //! are read. Whatever waits here needs a task that has no I/O under way.
 
-use super::cache::Block;
+use super::cache::{Block, Key};
 use super::load::{tag_in, UNWRITTEN};
 use super::{Spot, Sums};
 use crate::array::state::member_io::IoList;
@@ -129,9 +129,13 @@ impl<H: Host> Sums<H> {
     /// Has all copies of the sums of `pages` of `role` written again.
     pub async fn refresh_sums(&self, task: Task<'_, H>, role: Role, pages: Range<u64>) {
         for spot in pieces(pages).filter_map(|(first, _)| self.locate(role, first)) {
-            self.with_leaf(task, spot.leaf, &mut |block| block.way.is_dirty = true).await;
-            self.note_unsaved();
+            self.rewrite_leaf(task, spot.leaf).await;
         }
+    }
+
+    pub(super) async fn rewrite_leaf(&self, task: Task<'_, H>, leaf: Key) {
+        self.with_leaf(task, leaf, &mut |block| block.way.is_dirty = true).await;
+        self.note_unsaved();
     }
 
     /// Shows `judge` each page of `io_list` that does not have the sum of its place.

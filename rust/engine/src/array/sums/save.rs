@@ -26,6 +26,10 @@ impl Saver {
         Ok(Self { keys: List::with_capacity(leaves)?, pages: list::collect(pages)? })
     }
 
+    pub(super) fn pages(&self) -> &[PageId] {
+        &self.pages
+    }
+
     pub(super) fn is_provided(&self) -> bool {
         !self.pages.is_empty()
     }

@@ -6,8 +6,8 @@
 //! Its first page names the blocks that follow. That needs no seal, as each block has its own.
 
 use super::Sums;
-use crate::format::{SumBlock, SumTable, BLOCK_SECTORS, SHADOW_BLOCKS};
-use crate::host::{Host, IoKind, PageId, SECTOR_BYTES};
+use crate::format::{SumBlock, SumTable, SHADOW_BLOCKS};
+use crate::host::{Host, IoKind, PageId};
 use crate::pages::{self, METADATA_PAGES};
 use crate::sync::Task;
 
@@ -79,7 +79,8 @@ impl<H: Host> Sums<H> {
                 self.host.load(names, 8 * number, &mut name);
                 let (side, block) = decode(u64::from_le_bytes(name));
                 let table = self.table_on(side).filter(|table| self.is_in_use(table, block));
-                if let Some(table) = table.filter(|table| self.is_sealed(table, block, page)) {
+                if let Some(table) = table.filter(|table| self.tag_of(table, block, page).is_some())
+                {
                     self.restore(task, &table, block, page).await;
                 }
             }
@@ -97,20 +98,11 @@ impl<H: Host> Sums<H> {
     async fn restore(&self, task: Task<'_, H>, table: &SumTable, block: SumBlock, page: PageId) {
         for (disk, at) in self.holders(table, block) {
             let is_whole = task.read(disk, at, task.scratch()).await
-                && task.scratch().iter().all(|&copy| self.is_sealed(table, block, copy));
+                && task.scratch().iter().all(|&copy| self.tag_of(table, block, copy).is_some());
             if !is_whole {
                 task.start(disk, IoKind::WriteDurable, at, &[page]);
                 self.evict(task.wait_io().await, "failed a write");
             }
         }
-    }
-
-    #[inline(never)]
-    fn is_sealed(&self, table: &SumTable, block: SumBlock, page: PageId) -> bool {
-        let mut bytes = [0; SECTOR_BYTES];
-        (0..BLOCK_SECTORS).all(|number| {
-            self.host.load(page, number * SECTOR_BYTES, &mut bytes);
-            table.unseal(block, number, &bytes).is_some()
-        })
     }
 }
