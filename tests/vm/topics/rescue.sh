@@ -150,6 +150,7 @@ appends_a_disk() {
 }
 
 test_append_to_a_fixture() { each_fixture dirty appends_a_disk; }
+
 # The stored sums are those that this release computes, so they find rot and nothing else.
 finds_rot() {
   status_is checksums=true
