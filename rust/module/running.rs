@@ -31,8 +31,7 @@ const SHORT_READ_SECTORS: u32 = 256;
 /// Whether `read` is `expected`. The caller may be changing its pages, so a mismatch blames nobody.
 fn matches(read: &request::Request<Notes>, expected: Digest) -> bool {
     let mut digest = Digest::default();
-    read.checksums(|checksum| digest.add(checksum));
-    digest == expected
+    read.checksums(|checksum| digest.add(checksum)) && digest == expected
 }
 
 /// Whether a read that members have served may end at once. For any context.
@@ -40,7 +39,9 @@ fn matches(read: &request::Request<Notes>, expected: Digest) -> bool {
 pub(crate) fn is_done(read: &request::Request<Notes>) -> bool {
     match read.notes().expected {
         Expected::Anything => true,
-        Expected::Digest(digest) => read.shape().sectors <= SHORT_READ_SECTORS && matches(read, digest),
+        Expected::Digest(digest) => {
+            read.shape().sectors <= SHORT_READ_SECTORS && matches(read, digest)
+        }
     }
 }
 
@@ -123,7 +124,8 @@ impl Live {
                 }
             }
             Route::Queued { sectors, ticket } => {
-                self.array.submit(Request(bio.accept(sectors, Notes { ticket, ..Notes::default() })));
+                self.array
+                    .submit(Request(bio.accept(sectors, Notes { ticket, ..Notes::default() })));
             }
         }
     }
@@ -152,7 +154,11 @@ impl Live {
         legs: &[request::Leg],
         notes: Notes,
     ) -> core::result::Result<(), request::Request<Notes>> {
-        let each = legs.iter().map(|&request::Leg { disk, sector, sectors }| Leg { disk, sector, sectors });
+        let each = legs.iter().map(|&request::Leg { disk, sector, sectors }| Leg {
+            disk,
+            sector,
+            sectors,
+        });
         match self.array.expect(each) {
             Some(expected) => bio.lend(legs, Notes { expected, ..notes }),
             None => Err(bio.accept(legs.first().map_or(0, |leg| leg.sectors), notes)),
@@ -161,7 +167,12 @@ impl Live {
 
     /// Ends a read that went straight to members. For any context.
     #[inline]
-    pub(crate) fn returned(&self, notes: Notes, read: Option<request::Request<Notes>>, succeeded: bool) {
+    pub(crate) fn returned(
+        &self,
+        notes: Notes,
+        read: Option<request::Request<Notes>>,
+        succeeded: bool,
+    ) {
         self.array.direct_done(Pass(notes.pass));
         if let Some(mut request) = read {
             if !succeeded {

@@ -250,9 +250,19 @@ pub fn xxh64(bytes: &[u8], seed: u64) -> u64 {
     xxhash_rust::xxh64::xxh64(bytes, seed)
 }
 
-/// Goes on with a CRC32C, which starts at 0, over `bytes`.
-pub fn crc32c(crc: u32, bytes: &[u8]) -> u32 {
-    crc32c::crc32c_append(crc, bytes)
+/// The checksum of a page, of which `load` gives the sector at each offset. Its 8-byte words go in
+/// turn to four CRC32Cs, and the result is the CRC32C of those.
+pub fn checksum(mut load: impl FnMut(usize, &mut [u8; 512])) -> u32 {
+    let (mut sector, mut streams) = ([0; 512], [[[0; 8]; 128]; 4]);
+    for offset in (0..4096).step_by(512) {
+        load(offset, &mut sector);
+        for (number, word) in (offset / 8..).zip(sector.chunks_exact(8)) {
+            let place = streams.get_mut(number % 4).and_then(|stream| stream.get_mut(number / 4));
+            place.into_iter().for_each(|place| place.copy_from_slice(word));
+        }
+    }
+    let crcs = streams.map(|stream| crc32c::crc32c(stream.as_flattened()).to_le_bytes());
+    crc32c::crc32c(crcs.as_flattened())
 }
 
 /// Lets other threads run during a long computation. Not under a [`Lock`].

@@ -219,13 +219,9 @@ pub trait Host: Send + Sync + Sized + 'static {
     fn load(&self, page: PageId, offset: usize, bytes: &mut [u8]);
     /// XXH64 of `page`.
     fn hash(&self, page: PageId, seed: u64) -> u64;
-    /// CRC32C of `page`.
+    /// The checksum of `page`, as `Documentation/format.md` defines it.
     fn checksum(&self, page: PageId) -> u32 {
-        let mut bytes = [0; SECTOR_BYTES];
-        (0..PAGE_BYTES).step_by(SECTOR_BYTES).fold(0, |crc, offset| {
-            self.load(page, offset, &mut bytes);
-            ecraid_base::crc32c(crc, &bytes)
-        })
+        ecraid_base::checksum(|offset, sector| self.load(page, offset, sector))
     }
     /// Whether `page` holds only zeroes.
     fn is_zero(&self, page: PageId) -> bool;

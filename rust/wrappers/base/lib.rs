@@ -11,7 +11,7 @@ use kernel::prelude::*;
 use kernel::sync::atomic::{Acquire, Atomic, Full, Release};
 use kernel::sync::{new_spinlock, Arc, SpinLock};
 
-pub use ecraid_wrappers::context::{breathe, crc32c, xxh64};
+pub use ecraid_wrappers::context::{breathe, checksum, xxh64};
 
 /// An allocation failed, or a list was full.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

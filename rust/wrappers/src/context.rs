@@ -74,11 +74,15 @@ pub fn xxh64(bytes: &[u8], seed: u64) -> u64 {
     unsafe { c::xxh64(bytes.as_ptr().cast(), bytes.len(), seed) }
 }
 
-/// Goes on with a CRC32C, which starts at 0, over `bytes`.
-#[inline]
-pub fn crc32c(crc: u32, bytes: &[u8]) -> u32 {
-    // SAFETY: The pointer and length are those of a slice.
-    unsafe { crate::pages::crc32c(crc, bytes.as_ptr(), bytes.len()) }
+/// The checksum of a page, of which `load` gives the sector at each offset.
+pub fn checksum(mut load: impl FnMut(usize, &mut [u8; 512])) -> u32 {
+    let (mut checksum, mut sector) = (ecraid_xor::Checksum::default(), [0; 512]);
+    for offset in (0..ecraid_xor::PAGE_BYTES).step_by(sector.len()) {
+        load(offset, &mut sector);
+        // SAFETY: The pointer and length are those of an array.
+        unsafe { crate::pages::add_to_checksum(&mut checksum, sector.as_ptr(), sector.len()) };
+    }
+    checksum.finish()
 }
 
 /// Sleeps until `done`, for the rare waits that are not worth a wake-up on every I/O.

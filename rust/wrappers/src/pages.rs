@@ -6,6 +6,7 @@
 use crate::c;
 use core::cell::UnsafeCell;
 use core::ptr::null_mut;
+use ecraid_xor::{Checksum, CHECKSUM_STEP_BYTES};
 use kernel::alloc::AllocError;
 use kernel::prelude::*;
 use kernel::sync::atomic::{Acquire, Atomic, Release};
@@ -141,11 +142,13 @@ impl Pages {
         Ok(unsafe { c::xxh64(address.cast(), PAGE_BYTES, seed) })
     }
 
-    /// CRC32C of `page`.
+    /// The checksum of `page`.
     pub fn checksum(&self, page: u32) -> Result<u32, OutOfRange> {
         let address = self.view().address(page)?;
+        let mut checksum = Checksum::default();
         // SAFETY: The address is that of a whole page.
-        Ok(unsafe { crc32c(0, address, PAGE_BYTES) })
+        unsafe { add_to_checksum(&mut checksum, address, PAGE_BYTES) };
+        Ok(checksum.finish())
     }
 
     /// Whether `page` holds only zeroes.
@@ -241,15 +244,15 @@ pub struct Span<'a> {
     pub bytes: usize,
 }
 
-/// Goes on with a CRC32C over memory that others may be changing. For any context.
+/// Adds memory that others may be changing, in whole steps. For any context.
 ///
 /// # Safety
 ///
 /// The range is valid for `bytes`.
-#[inline(never)]
-pub(crate) unsafe fn crc32c(crc: u32, start: *const u8, bytes: usize) -> u32 {
+#[inline]
+pub(crate) unsafe fn add_to_checksum(checksum: &mut Checksum, start: *const u8, bytes: usize) {
     // SAFETY: The caller vouches for the range, and the CPU for the instruction.
-    unsafe { ecraid_xor::crc32c(crc, start, bytes, c::ecraid_has_crc32()) }
+    unsafe { checksum.add(start, bytes / CHECKSUM_STEP_BYTES, c::ecraid_has_crc32()) };
 }
 
 /// Copies memory that others may be changing, which `copy_nonoverlapping` does not allow.

@@ -94,7 +94,12 @@ pub trait Target: Send + Sync + Sized + 'static {
     fn is_done(read: &Request<Self::Notes>) -> bool;
     /// Hears that a redirected read has ended, and whether it `succeeded`. It gets the read back if
     /// that failed or is not done. In any context.
-    fn returned(running: &Self::Running, notes: Self::Notes, read: Option<Request<Self::Notes>>, succeeded: bool);
+    fn returned(
+        running: &Self::Running,
+        notes: Self::Notes,
+        read: Option<Request<Self::Notes>>,
+        succeeded: bool,
+    );
 
     /// Runs on a system worker before user space hears of an event.
     fn before_event(&self);
@@ -409,8 +414,7 @@ impl<T: Target> Instance<T> {
         let succeeded = unsafe { *status } == 0;
         let is_done = |read: &Request<T::Notes>| succeeded && T::is_done(read);
         // SAFETY: Every bio has been through `map`.
-        let Some((notes, failed)) = (unsafe { Request::<T::Notes>::returned(bio, is_done) })
-        else {
+        let Some((notes, failed)) = (unsafe { Request::<T::Notes>::returned(bio, is_done) }) else {
             return c::DM_ENDIO_DONE as c_int;
         };
         let verdict = if failed.is_some() { c::DM_ENDIO_INCOMPLETE } else { c::DM_ENDIO_DONE };

@@ -14,7 +14,7 @@ pub mod user;
 #[cfg(target_arch = "x86_64")]
 mod x86;
 
-pub use crc::crc32c;
+pub use crc::{Checksum, CHECKSUM_STEP_BYTES};
 pub use pass::{for_each_pass, Pass, Prefetch, FETCHED_PAGES, LONG_LIST_WORDS, PASS_SOURCES};
 
 /// Bytes in a page.

@@ -3,7 +3,7 @@
 
 extern crate std;
 
-use crate::{BadSteps, Machine, Path, Reader, PAGE_BYTES};
+use crate::{BadSteps, Checksum, Machine, Path, Reader, CHECKSUM_STEP_BYTES, PAGE_BYTES};
 
 /// A loop that this CPU can run.
 #[derive(Clone, Copy, Debug)]
@@ -38,15 +38,21 @@ impl Supported {
     }
 }
 
-/// [`crc32c`](crate::crc32c) by tables, and with the CPU's instruction if it has one.
-pub fn crc32c_each_way(crc: u32, bytes: &[u8]) -> [u32; 2] {
+/// The checksum of `page`, taken in parts of `part_bytes`: by tables, and with the CPU's instruction
+/// if it has one.
+pub fn checksum_each_way(page: &[u8; PAGE_BYTES], part_bytes: usize) -> [u32; 2] {
     #[cfg(target_arch = "x86_64")]
     let has_instruction = std::is_x86_feature_detected!("sse4.2");
     #[cfg(not(target_arch = "x86_64"))]
     let has_instruction = false;
-    // SAFETY: The memory is a slice, and the instruction is used only where the CPU has it.
-    [false, has_instruction]
-        .map(|way| unsafe { crate::crc32c(crc, bytes.as_ptr(), bytes.len(), way) })
+    [false, has_instruction].map(|way| {
+        let mut checksum = Checksum::default();
+        for part in page.chunks(part_bytes) {
+            // SAFETY: The steps lie in the slice, and the instruction is used only where it exists.
+            unsafe { checksum.add(part.as_ptr(), part.len() / CHECKSUM_STEP_BYTES, way) };
+        }
+        checksum.finish()
+    })
 }
 
 /// Pages that follow each other, in memory that is aligned and borrowed for as long as this lives.

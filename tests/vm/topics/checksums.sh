@@ -81,7 +81,7 @@ test_past_the_tolerance_reads_fail_and_are_listed() {
   locate "$M"
   for place in 0 1 2; do spoil "${DISKS[place]}" "${OFFSETS[place]}" 4096; done
   unreadable "$M" 4096
-  same "$(raidtool status r --json | jq -c .lost)" "[{\"offset\":$M,\"length\":4096}]"
+  same "$(raidtool status r --json | jq -r '.lost[] | "\(.offset) \(.length)"')" "$M 4096"
   is_unsafe LOST
   verify 0 "$M"
   verify $((M + 4096)) $((M - 4096))
@@ -166,8 +166,9 @@ test_replace_reshape_and_extract_check_what_they_read() {
   finish
   spoil 2 "$SLOTS" "$M"
   raidtool reshape r --add "${D[6]}" --strategy minimal
-  finish
+  eventually is_idle
   blamed 2
+  finish
   scrub --repair
   has_all_sums
   stop

@@ -11,6 +11,7 @@ use crate::pages::{self, PAGE_BYTES};
 use crate::table::Table;
 use core::mem::ManuallyDrop;
 use core::ops::Range;
+use ecraid_xor::{Checksum, CHECKSUM_STEP_BYTES};
 
 /// The most legs in one read: one bit each in a word.
 const MAX_LEGS: usize = u64::BITS as usize;
@@ -146,25 +147,34 @@ impl<N: Copy> Request<N> {
         })
     }
 
-    /// Gives `visit` the CRC32C of each whole page of a read's buffer, as that is now.
-    pub fn checksums(&self, mut visit: impl FnMut(u32)) {
+    /// Gives `visit` the checksum of each whole page of a read's buffer, as that is now. Tells whether
+    /// the buffer's pieces allowed that.
+    pub fn checksums(&self, mut visit: impl FnMut(u32)) -> bool {
         // SAFETY: The request owns the bio.
         let size = unsafe { (*self.header().bio).bi_iter.bi_size } as usize;
         let mut cursor = Cursor::new(self, 0);
         for _ in (0..size / PAGE_BYTES).filter(|_| self.shape().kind == Kind::Read) {
-            let (mut crc, mut left) = (0, PAGE_BYTES);
+            let (mut checksum, mut left) = (Checksum::default(), PAGE_BYTES);
             while left > 0 {
                 // SAFETY: A byte of the bio is left, and its pages are valid and mapped.
                 unsafe {
                     let piece = cursor.take(left);
                     let start = c::ecraid_page_address(piece.bv_page).cast::<u8>();
                     let bytes = piece.bv_len as usize;
-                    crc = pages::crc32c(crc, start.add(piece.bv_offset as usize), bytes);
+                    if bytes % CHECKSUM_STEP_BYTES != 0 {
+                        return false;
+                    }
+                    pages::add_to_checksum(
+                        &mut checksum,
+                        start.add(piece.bv_offset as usize),
+                        bytes,
+                    );
                     left -= bytes;
                 }
             }
-            visit(crc);
+            visit(checksum.finish());
         }
+        true
     }
 
     /// Takes back a bio that has ended, if members had it. Returns its notes, and the request too
@@ -174,7 +184,10 @@ impl<N: Copy> Request<N> {
     ///
     /// Device-mapper is calling `end_io` for `bio`, which went through [`Incoming::new`].
     #[inline]
-    pub(crate) unsafe fn returned(bio: *mut c::bio, is_done: impl FnOnce(&Self) -> bool) -> Option<(N, Option<Self>)> {
+    pub(crate) unsafe fn returned(
+        bio: *mut c::bio,
+        is_done: impl FnOnce(&Self) -> bool,
+    ) -> Option<(N, Option<Self>)> {
         // SAFETY: The header is initialised, and the bio is ours during `end_io`.
         unsafe {
             let header = Header::<N>::of(bio);

@@ -241,10 +241,6 @@ impl Host for FileHost {
         xxh64(self.state().page(page), seed)
     }
 
-    fn checksum(&self, page: PageId) -> u32 {
-        ecraid_base::crc32c(0, self.state().page(page))
-    }
-
     fn is_zero(&self, page: PageId) -> bool {
         *self.state().page(page) == [0; PAGE_BYTES]
     }

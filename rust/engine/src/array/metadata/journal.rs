@@ -11,6 +11,7 @@ use super::Metadata;
 use crate::array::state::member_io::IoList;
 use crate::array::state::members::access::Access;
 use crate::array::state::members::Member;
+use crate::array::sums::Sums;
 use crate::array::Outcome;
 use crate::format::{Entry, Frame, Trailer};
 use crate::host::{DiskId, Host, IoFailed, IoKind, PageId, TaskId, MAX_DISKS, PAGE_BYTES, TASKS};
@@ -176,7 +177,7 @@ fn entries(mut member_page: u64, pages: &[PageId]) -> impl Iterator<Item = (Entr
 }
 
 impl RecordSizes {
-    fn of(host: &impl Host, io_list: &IoList) -> Self {
+    fn of(sums: &Sums<impl Host>, io_list: &IoList) -> Self {
         let mut sizes = Self { hashes: [0; 64], pages: [0; 64], roles: Set::EMPTY };
         for (role, member_page, pages) in io_list.iter() {
             let at = role.index();
@@ -187,7 +188,7 @@ impl RecordSizes {
             for (entry, pages) in entries(member_page, pages) {
                 *size = size.saturating_add(if entry.zero { 1 } else { entry.pages });
                 for (member_page, &page) in (entry.row..).zip(pages).filter(|_| !entry.zero) {
-                    *hash = hash.wrapping_add(host.hash(page, member_page));
+                    *hash = hash.wrapping_add(sums.journal_hash(page, member_page));
                 }
             }
         }
@@ -312,7 +313,7 @@ impl<H: Host> Metadata<H> {
     ) -> Outcome {
         let journal = &self.journal;
         io_list.check(&self.host);
-        let sizes = RecordSizes::of(&self.host, io_list);
+        let sizes = RecordSizes::of(self, io_list);
         // Members that are away are taken back if no survivor knows of a write, so all must.
         let is_first_missed = self.cached.is_degraded() && !self.maps.shows_changes();
         let join = |state: &mut JournalState| {

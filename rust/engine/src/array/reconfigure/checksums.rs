@@ -80,7 +80,11 @@ impl<H: Host> Reconfigure<H> {
         checksums: Option<Checksums>,
     ) -> Outcome {
         self.fence(task, control, Fence::All).await;
-        let recorded = self.record_sums(task, checksums).await;
+        // The journal's records are checked in one way with sums, and in another without.
+        let recorded = match apart!(self.checkpoint(task)) {
+            Ok(()) => self.record_sums(task, checksums).await,
+            failed => failed,
+        };
         self.lift_fence(control);
         recorded
     }
@@ -194,8 +198,7 @@ impl<H: Host> Reconfigure<H> {
         checksums: Checksums,
         next: SumTable,
     ) -> Outcome {
-        // The back areas of members that have grown go to their new ends first.
-        self.checkpoint(task).await?;
+        // Its checkpoint takes the back areas of members that have grown to their new ends.
         self.switch_sums(task, control, Some(Checksums { moving: Some((next, 0)), ..checksums }))
             .await
     }

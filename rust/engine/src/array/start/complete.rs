@@ -230,7 +230,7 @@ impl<H: Host> Admin<H> {
         }
         record.pages += 1;
         page.iter().for_each(|&page| {
-            record.data_hash = record.data_hash.wrapping_add(self.host.hash(page, member_page))
+            record.data_hash = record.data_hash.wrapping_add(self.journal_hash(page, member_page))
         });
         self.append(task, record, page).await
     }

@@ -211,7 +211,7 @@ impl<H: Host> Admin<H> {
             let buffers = pages::first(&METADATA_PAGES, pages.len());
             (self.read_what_can_be(task, disk, at, buffers).await == 0).then_some(())?;
             for (&buffer, page) in buffers.iter().zip(pages) {
-                hash = hash.wrapping_add(self.host.hash(buffer, page.member_page));
+                hash = hash.wrapping_add(self.journal_hash(buffer, page.member_page));
             }
         }
         Some(hash)

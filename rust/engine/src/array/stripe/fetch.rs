@@ -70,7 +70,9 @@ impl<H: Host> Stripes<H> {
                     matches!(goal, FetchGoal::Write(_)) && self.cached.is_journaling();
                 let prereads = will_journal.then_some(&self.journal.prereads);
                 prereads.inspect(|prereads| prereads.begin());
+                let early = self.begin_early(task, &context.io_list);
                 let failures = task.wait_io().await;
+                early.into_iter().for_each(|early| self.end_early(task, early, failures));
                 prereads.inspect(|prereads| prereads.end(&self.host));
                 if failures.any() && self.isolate(task, context, failures).await {
                     continue;

@@ -6,9 +6,10 @@
 
 use super::cache::{Action, Block, Key, Lookup};
 use super::Sums;
+use crate::array::state::member_io::IoList;
 use crate::format::{SumBlock, SumSector, SumTable, BLOCK_SECTORS, SECTOR_SUMS};
 use crate::host::{DiskId, Host, IoKind, PageId, SECTOR_BYTES};
-use crate::ids::{Role, Set};
+use crate::ids::{DiskSet, Role, Set};
 use crate::sync::Task;
 
 /// The tag of a leaf that was never written.
@@ -27,6 +28,13 @@ const CURRENT: u64 = u64::MAX;
 
 /// The rank of the best copy so far of each sector, or 0.
 type Ranks = [u64; BLOCK_SECTORS];
+
+/// A leaf that is being read beside the data that it has the sums of.
+pub struct Early {
+    key: Key,
+    tag: u16,
+    disk: DiskId,
+}
 
 /// What has come of reading a block.
 #[derive(Clone, Copy, Default)]
@@ -164,37 +172,76 @@ impl<H: Host> Sums<H> {
         let mut ahead = self.ahead.with(|pages| (wanted > 1).then(|| core::mem::take(pages)));
         ahead.take_if(|pages| pages.is_empty());
         let room = ahead.as_deref().unwrap_or(task.scratch());
-        let claims =
-            |key: Key| self.leaves.set_of(key).is_some_and(|set| set.with(|set| set.claim(key)));
-        let later =
-            (1..wanted.min(room.len() as u64)).take_while(|&at| claims(key.plus(at))).count();
+        let later = (1..wanted.min(room.len() as u64)).map(|at| key.plus(at));
+        let later = later.take_while(|&next| self.claim(next)).count();
         self.expect_stream(leaf + 1 + later as u64, wanted > 1);
         let pages = crate::pages::first(room, 1 + later);
         task.start(disk, IoKind::Read, at, pages);
         let is_read = task.wait_io().await.is_empty();
-        let is_current = |number: u64, tag: u16| {
-            let (page, mut ranks) =
-                (pages.get(number as usize).filter(|_| is_read), Ranks::default());
-            page.inspect(|&&page| {
-                self.merge(table, SumBlock::Leaf(leaf + number), page, tag, &mut ranks)
-            });
-            ranks == [CURRENT; BLOCK_SECTORS]
-        };
-        for next in (1..=later as u64).map(|number| key.plus(number)) {
-            let (index, at) = table.tag_of(next.number());
-            let tag =
-                self.indexes.peek(Key::new(key.side(), index), |index| tag_in(index.sectors, at));
+        let page = |number: usize| pages.get(number).copied().filter(|_| is_read);
+        for (number, next) in (1..=later).map(|number| (number, key.plus(number as u64))) {
             let is_good =
-                tag.is_some_and(|tag| tag == UNWRITTEN || is_current(next.number() - leaf, tag));
-            if let Some(set) = self.leaves.set_of(next) {
-                set.update(&self.host, |set| set.end_load(next, !is_good));
-            }
+                |tag| tag == UNWRITTEN || self.take_current(table, next, page(number), tag);
+            self.end_claim(next, self.known_tag(table, next).is_some_and(is_good));
         }
-        let is_current = is_current(0, tag);
+        let is_current = self.take_current(table, key, page(0), tag);
         if let Some(mut pages) = ahead {
             self.ahead.with(|place| core::mem::swap(place, &mut pages));
         }
         is_current
+    }
+
+    /// Starts to read the first leaf that `io_list` needs, beside the task's other I/O, if that
+    /// takes no wait. [`end_early`](Self::end_early) must follow once the I/O has ended.
+    #[inline]
+    pub fn begin_early(&self, task: Task<'_, H>, io_list: &IoList) -> Option<Early> {
+        let (role, member_page, _) = io_list.iter().next().filter(|_| self.has_sums())?;
+        let key = self.locate(role, member_page)?.leaf;
+        self.leaves.peek(key, |_| ()).is_none().then(|| self.start_early(task, key))?
+    }
+
+    #[inline(never)]
+    fn start_early(&self, task: Task<'_, H>, key: Key) -> Option<Early> {
+        let (table, leaf) = (self.table(key)?, key.number());
+        let tag = self.known_tag(&table, key).filter(|tag| ![UNWRITTEN, UNSURE].contains(tag))?;
+        let (disk, at) = self.holders(&table, SumBlock::Leaf(leaf)).next()?;
+        (self.predict(leaf, table.run_from(leaf)) == 1 && self.claim(key)).then_some(())?;
+        self.expect_stream(leaf + 1, false);
+        task.start(disk, IoKind::Read, at, task.scratch());
+        Some(Early { key, tag, disk })
+    }
+
+    #[inline(never)]
+    pub fn end_early(&self, task: Task<'_, H>, Early { key, tag, disk }: Early, failures: DiskSet) {
+        let page = task.scratch().first().copied().filter(|_| !failures.has(disk));
+        let is_current =
+            self.table(key).is_some_and(|table| self.take_current(&table, key, page, tag));
+        self.end_claim(key, is_current);
+    }
+
+    fn known_tag(&self, table: &SumTable, leaf: Key) -> Option<u16> {
+        let (index, at) = table.tag_of(leaf.number());
+        self.indexes.peek(Key::new(leaf.side(), index), |index| tag_in(index.sectors, at))
+    }
+
+    fn claim(&self, leaf: Key) -> bool {
+        self.leaves.set_of(leaf).is_some_and(|set| set.with(|set| set.claim(leaf)))
+    }
+
+    /// Gives a claimed leaf what is good in `page`, and tells whether that is all of it.
+    fn take_current(&self, table: &SumTable, leaf: Key, page: Option<PageId>, tag: u16) -> bool {
+        let mut ranks = Ranks::default();
+        page.inspect(|&page| {
+            self.merge(table, SumBlock::Leaf(leaf.number()), page, tag, &mut ranks)
+        });
+        ranks == [CURRENT; BLOCK_SECTORS]
+    }
+
+    /// A leaf that is not `kept` is loaded with more care when it is next needed.
+    fn end_claim(&self, leaf: Key, kept: bool) {
+        self.leaves
+            .set_of(leaf)
+            .inspect(|set| set.update(&self.host, |set| set.end_load(leaf, !kept)));
     }
 
     /// How many of the `run` of leaves from `leaf` on are worth reading now.

@@ -13,6 +13,7 @@ use crate::ids::{DiskSet, Id, Role};
 use crate::pages::ZERO;
 use crate::sync::Task;
 use core::ops::Range;
+use ecraid_base::xxh64;
 
 /// Stands for a sum that is not known.
 const UNKNOWN: u32 = 0;
@@ -252,6 +253,16 @@ impl<H: Host> Sums<H> {
             leaf += run;
         }
         true
+    }
+
+    /// What `page` adds to the hash of a journal record that has it for `member_page`. The checksum
+    /// takes a fifth of the time of XXH64, which arrays without them keep for older releases.
+    #[inline]
+    pub fn journal_hash(&self, page: PageId, member_page: u64) -> u64 {
+        match self.has_sums() {
+            true => xxh64(&self.host.checksum(page).to_le_bytes(), member_page),
+            false => self.host.hash(page, member_page),
+        }
     }
 
     #[inline]
