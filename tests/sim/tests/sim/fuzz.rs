@@ -346,7 +346,8 @@ fn log_records() {
                 let rows = data.flat_map(|entry| entry.row..entry.row + u64::from(entry.pages));
                 let places = page.saturating_sub(trailer.pages.into())..page;
                 trailer.data_hash = places.zip(rows).fold(0, |sum: u64, (at, row)| {
-                    sum.wrapping_add(content::hash(&world.disk(disk).peek(at), row))
+                    let checksum = content::checksum(&world.disk(disk).peek(at));
+                    sum.wrapping_add(ecraid_base::xxh64(&checksum.to_le_bytes(), row))
                 });
                 trailer.encode(&entries, seed, &mut bytes);
                 world.poke_bytes(disk, page, &bytes);
