@@ -164,7 +164,7 @@ pub fn take_up_growth(array: &Running) -> Result<()> {
 }
 
 /// Shows progress until no job is left, and returns the first state and the last.
-fn follow_jobs(mapper: &Mapper, array: &Running) -> Result<(Report, Report)> {
+pub(super) fn follow_jobs(mapper: &Mapper, array: &Running) -> Result<(Report, Report)> {
     let mut first = None;
     let name = &array.name;
     let mut shown: Option<(String, Progress)> = None;

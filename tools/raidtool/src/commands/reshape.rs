@@ -131,7 +131,14 @@ fn choose<'a>(report: &Report, plan: &'a Plan, recommended: &'a Cost) -> Result<
 
 fn start(array: &Running, claim: &Claim, message: &str) -> Result<()> {
     claim.wipe()?;
-    array.send(message).map(drop)
+    match array.send(message) {
+        Err(error) if format!("{error:#}").contains("the checksums are moving out of the way") => {
+            note!("The checksums move first, to make way for the new space.");
+            super::jobs::follow_jobs(array.mapper, array)?;
+            array.send(message).map(drop)
+        }
+        answer => answer.map(drop),
+    }
 }
 
 /// Unless the plan `is_settled`, the user is about to choose.
