@@ -173,7 +173,7 @@ fn boot_all(boots: Vec<Boot>, at_once: usize, figures: &mut Figures) -> Result<u
 fn boot_one(boot: &Boot, keep: impl FnMut(Figures)) -> Result<()> {
     let clock = if boot.rig == Rig::Cpus { "host" } else { "instructions" };
     let mut vm = Command::new("scripts/vm");
-    vm.args(["--disks", "0", "--memory", "6G", "--clock", clock]);
+    vm.args(["--disks", "0", "--memory", "7G", "--clock", clock]);
     // Huge pages keep the model's own work small.
     vm.args(["--append", "transparent_hugepage=always"]);
     let drivers = if boot.side == Side::Md { "raid456" } else { "dm-mod" };

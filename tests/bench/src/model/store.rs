@@ -8,7 +8,7 @@ use std::collections::HashMap;
 
 const CHUNK_BYTES: usize = 64 << 10;
 /// Of address space, which is backed by huge pages as it is used.
-const ARENA_BYTES: usize = 5 << 30;
+const ARENA_BYTES: usize = 6 << 30;
 
 pub struct Store {
     /// Its first chunk stays zero.
