@@ -262,6 +262,8 @@ pub mod samples {
             xor_engine: "avx2".into(),
             consistency: "journal".into(),
             journalling: true,
+            checksums: true,
+            adding_checksums: false,
             read_only: false,
             shared_stripes: false,
             throttle_bytes: None,

@@ -26,7 +26,7 @@ pub(crate) const SHADOW_BLOCKS: usize = 16;
 /// The member pages that a chunk covers for each leaf of a run.
 const LEAF_SUMS: u64 = (SECTOR_SUMS * BLOCK_SECTORS) as u64;
 /// Small tables have so many chunks, since moving one needs room for one more.
-const FEW_CHUNKS: u64 = 8;
+const FEW_CHUNKS: u64 = 4;
 /// Keeps all products of a table's numbers far from overflow.
 const MAX_FIRST_PAGE: u64 = 1 << 48;
 
@@ -118,6 +118,11 @@ impl SumTable {
     /// The leaves of `chunk`.
     pub fn leaves(&self, chunk: u32) -> Range<u64> {
         u64::from(chunk) * self.chunk_leaves()..(u64::from(chunk) + 1) * self.chunk_leaves()
+    }
+
+    /// The leaves that the sums of so many `pages` of each of `roles` fill.
+    pub fn leaves_for(pages: u64, roles: u64) -> u64 {
+        (pages * u64::from(roles.count_ones())).div_ceil(LEAF_SUMS)
     }
 
     /// The chunk of `block`, if the table has that.

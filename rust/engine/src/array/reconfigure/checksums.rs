@@ -142,6 +142,23 @@ impl<H: Host> Reconfigure<H> {
         })
     }
 
+    /// About how many pages the sums add to the reads and to the writes of a migration to `roles`.
+    pub(super) fn cost_of_sums(&self, roles: u64) -> (u64, u64) {
+        let Some(table) = self.checksums().map(|sums| sums.table) else { return (0, 0) };
+        let current = &self.view().current;
+        let pages = current.written.count() * u64::from(current.layout.strip_pages());
+        let leaves = |roles: u64| SumTable::leaves_for(pages, roles);
+        let (all, copies) = (table.roles | roles, u64::from(table.copies));
+        let (mut read, mut written) = (leaves(all), copies * leaves(roles));
+        for (_, to) in
+            [(table.roles, all), (all, roles)].into_iter().filter(|(from, to)| from != to)
+        {
+            let commits = (2 + pages.div_ceil(table.chunk_span())) * u64::from(all.count_ones());
+            (read, written) = (read + 2 * commits, written + copies * leaves(to) + 6 * commits);
+        }
+        (read, written)
+    }
+
     /// Makes sure that the table can follow a change to `layouts`, and moves it from under new slots.
     pub(super) async fn make_way_for(
         &self,

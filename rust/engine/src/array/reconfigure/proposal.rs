@@ -122,6 +122,11 @@ impl<H: Host> Reconfigure<H> {
             reshape::cost_by_tiers(&draft.old, &proposal, view.current.written.count(), &written)?;
         // Both ends of each added disk are wiped.
         cost.written_pages += draft.added_roles.len() as u64 * 2 * ZEROES.len() as u64;
+        if let Proposal::Migrate(next) = &proposal {
+            let (read, written) = self.cost_of_sums(next.layout.placement.role_mask());
+            (cost.read_pages, cost.written_pages) =
+                (cost.read_pages + read, cost.written_pages + written);
+        }
         let (layout, old_pages) = (proposal.layout(), draft.old.runs.pages());
         let write_percents = [
             reshape::long_write_percent(layout, 0..old_pages)?,
