@@ -43,9 +43,10 @@ impl<H: Host> Jobs<H> {
         }
         let (reached, is_over) =
             self.assign_sweep(self.progress.scrub()..u32::MAX, budget_pages, |_| Some(Set::EMPTY));
-        let result = self.dispatch(task, StripeOp::Scrub(depth)).await?;
+        let mut result = self.dispatch(task, StripeOp::Scrub(depth)).await?;
         let length = sweep::length(&self.view(), self.progress.reshape());
-        apart!(self.scrub_sums(task, self.progress.scrub()..reached, length));
+        result.traffic_pages +=
+            apart!(self.scrub_sums(task, self.progress.scrub()..reached, length));
         // What was read after the last parity to spare went has not been checked.
         if self.members.with(|members| members.margin()) <= Some(0) {
             self.abandon_scrub(control, "scrub cancelled: no redundancy is left to check");

@@ -13,25 +13,36 @@ use core::ops::Range;
 
 impl<H: Host> Sums<H> {
     /// Checks the share of the table that `steps` are of `length`, and has the blocks written again
-    /// of which a copy is damaged or outdated.
-    pub async fn scrub_sums(&self, task: Task<'_, H>, steps: Range<u32>, length: u32) {
-        let Some(table) = self.checksums().map(|checksums| checksums.table) else { return };
+    /// of which a copy is damaged or outdated. Gives about how many pages it has read.
+    pub async fn scrub_sums(&self, task: Task<'_, H>, steps: Range<u32>, length: u32) -> u64 {
+        let Some(table) = self.checksums().map(|checksums| checksums.table) else { return 0 };
         let chunk = |step: u32| {
             (u64::from(step) * u64::from(table.chunks)).div_ceil(length.max(1).into()) as u32
         };
         let mut leaves =
             table.leaves(chunk(steps.start)).start..table.leaves(chunk(steps.end)).start;
+        let mut read_pages = 0;
         while !leaves.is_empty() {
             let (count, damaged) = apart!(self.check_leaves(task, &table, leaves.start));
-            for leaf in ones(damaged).map(|at| Key::new(table.side(), leaves.start + at as u64)) {
+            read_pages += damaged.map_or(0, |_| (count + 1) * u64::from(table.copies));
+            for leaf in ones(damaged.unwrap_or(0))
+                .map(|at| Key::new(table.side(), leaves.start + at as u64))
+            {
                 self.rewrite_leaf(task, leaf).await;
             }
             leaves.start += count;
         }
+        read_pages
     }
 
-    /// Checks some leaves from `first` on. Gives how many, and those to write again, one bit each.
-    async fn check_leaves(&self, task: Task<'_, H>, table: &SumTable, first: u64) -> (u64, u64) {
+    /// Checks some leaves from `first` on. Gives how many, and those to write again, one bit each,
+    /// unless none was ever written.
+    async fn check_leaves(
+        &self,
+        task: Task<'_, H>,
+        table: &SumTable,
+        first: u64,
+    ) -> (u64, Option<u64>) {
         // No save changes the members meanwhile.
         let saver = self.saver.lock(task).await;
         let pages = pages::first(saver.pages(), table.run_from(first).min(64) as usize);
@@ -46,7 +57,7 @@ impl<H: Host> Sums<H> {
         self.with_index(task, table, index, &mut copy).await;
         let (count, mut damaged) = (pages.len().max(1) as u64, 0);
         let Some(written) = tags.iter().position(|&tag| tag != UNWRITTEN) else {
-            return (count, 0);
+            return (count, None);
         };
         for (disk, place) in self.holders(table, SumBlock::Leaf(first)) {
             let is_read = task.read(disk, place, pages).await;
@@ -69,7 +80,7 @@ impl<H: Host> Sums<H> {
                 .and_then(|&page| self.tag_of(table, SumBlock::Index(index), page));
             damaged |= if is_read && found == Some(version as u16) { 0 } else { bit(written) };
         }
-        (count, damaged)
+        (count, Some(damaged))
     }
 
     /// The tag of `page`, if all of it is one version of `block`.
