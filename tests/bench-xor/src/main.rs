@@ -4,6 +4,7 @@
 //! Speeds count the data of a stripe, not its parity, against the CPU time of the thread.
 #![forbid(unsafe_code)]
 
+mod chains;
 mod peer;
 mod work;
 
@@ -129,7 +130,12 @@ fn cpu_model() -> Result<String> {
 
 fn main() -> Result<()> {
     let arguments: Vec<_> = std::env::args_os().skip(1).collect();
-    let [program] = &arguments[..] else { bail!("usage: bench-xor PEER; run scripts/bench-xor") };
+    let [program] = &arguments[..] else {
+        bail!("usage: bench-xor PEER|chains; run scripts/bench-xor")
+    };
+    if program == "chains" {
+        return chains::compare();
+    }
     // The peer inherits this, so both sides have the same core and the same neighbours.
     let mut cpus = CpuSet::new();
     cpus.set(sched_getcpu());

@@ -53,7 +53,7 @@ pub enum Job {
 }
 
 /// Steps over slots.
-type Schedule = Vec<(usize, Vec<usize>)>;
+pub type Schedule = Vec<(usize, Vec<usize>)>;
 
 /// Stripes of random data with their parity, and the schedules for them.
 pub struct Stripes {
@@ -160,7 +160,7 @@ fn cpu_ns() -> i64 {
     now.tv_sec * 1_000_000_000 + now.tv_nsec
 }
 
-fn failed(error: impl Debug) -> anyhow::Error {
+pub fn failed(error: impl Debug) -> anyhow::Error {
     anyhow!("{error:?}")
 }
 
@@ -191,10 +191,19 @@ fn encoding(code: &Code) -> Result<Schedule> {
 
 /// The program of a read of a whole stripe without the `lost` disks.
 fn decoding(code: &Code, lost: u32) -> Result<Schedule> {
+    decoding_of(code, lost, data_cells(code)?.iter())
+}
+
+/// The same for the `wanted` cells.
+pub fn decoding_of(
+    code: &Code,
+    lost: u32,
+    wanted: impl Iterator<Item = usize>,
+) -> Result<Schedule> {
     let lost = cells(code, (0..code.cells()).filter(|cell| lost >> (cell / code.rows()) & 1 == 1))?;
     let mut planner = Planner::new(code).map_err(failed)?;
     let mut decoder = Decoder::new(code).map_err(failed)?;
     planner.solve_thoroughly(code, &lost, &mut decoder);
-    planner.read(code, &decoder, &data_cells(code)?).map_err(failed)?;
+    planner.read(code, &decoder, &cells(code, wanted)?).map_err(failed)?;
     Ok(schedule(planner.program().decode()))
 }

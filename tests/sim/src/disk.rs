@@ -39,12 +39,14 @@ pub struct Lie {
     pub misplaces: bool,
 }
 
-/// Sectors that a disk was asked to move.
+/// Sectors that a disk was asked to move, and how often it was asked to read and to flush.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Traffic {
     pub read_sectors: u64,
     pub written_sectors: u64,
     pub discarded_sectors: u64,
+    pub reads: u64,
+    pub flushes: u64,
 }
 
 /// A write that has ended and may still be lost.

@@ -198,8 +198,9 @@ impl World {
                 disk.traffic.written_sectors += sectors.end - sectors.start;
             }
             IoKind::Discard => disk.traffic.discarded_sectors += sectors.end - sectors.start,
-            IoKind::Flush => {}
+            IoKind::Flush => disk.traffic.flushes += 1,
         }
+        disk.traffic.reads += u64::from(kind == IoKind::Read);
         if let Some(left) = disk.faults.reads_left.as_mut().filter(|_| kind == IoKind::Read) {
             disk.faults.pulled |= *left == 0;
             *left = left.saturating_sub(1);

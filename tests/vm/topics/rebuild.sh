@@ -141,6 +141,19 @@ test_replace_copies_and_keeps_redundancy() {
   verify
 }
 
+test_cancel_a_replace() {
+  create 6
+  put 0 $((4 * M))
+  refused 'no replacement is running' raidtool replace r --cancel
+  start_midway raidtool replace r "${D[2]}" "${D[6]}"
+  scribble $((4 * M))
+  raidtool replace r --cancel
+  status_is state=healthy job=null 2=active 6=none last_job.outcome=cancelled
+  raidtool create other "${D[@]:6:3}"
+  fail_disks 0 1
+  verify
+}
+
 test_replace_falls_back_on_parity() {
   wrap 2
   create 6

@@ -252,3 +252,47 @@ test_pausing_suspending_and_repeating_do_no_harm() {
   verify_all
   survives 2
 }
+
+# cancels DISKS OPTION…: takes that reshape back midway, after more writes and across a restart.
+cancels() {
+  local bytes
+  create "$1"
+  sow
+  bytes=$(bytes_of "$A")
+  start_midway raidtool reshape r --yes "${@:2}"
+  scribble "$(bytes_of "$A")"
+  says 'raidtool resume' raidtool reshape r --cancel
+  status_is job.kind=reshape job.cancelling=true
+  stop
+  raidtool assemble r
+  says 'is cancelled' resume_and_finish
+  status_is disks="$1" size_bytes="$bytes" last_job.outcome=cancelled "$1=none"
+  holds "$(bytes_of "$A") == $bytes"
+}
+
+test_cancel_growth_in_place() {
+  cancels 5 --add "${D[5]}" --strategy minimal
+  verify_all
+  says 'as a spare' raidtool add r "${D[5]}"
+  refused 'no reshape is running' raidtool reshape r --cancel
+  survives 2
+}
+
+test_cancel_a_restripe() {
+  cancels 5 --add "${D[5]}" "${D[6]}" --strategy restripe
+  verify_all
+  survives 2
+}
+
+test_start_without_added_disks_before_anything_has_moved() {
+  create 5
+  sow
+  raidtool pause r
+  raidtool reshape r --yes --add "${D[@]:5:3}"
+  stop
+  assemble 0 1 2 3 4
+  status_is state=healthy disks=5 job=null last_job.outcome=cancelled
+  raidtool resume r
+  verify_all
+  survives 2
+}

@@ -18,3 +18,4 @@ mod rig;
 mod rot;
 mod salvage;
 mod trust;
+mod windows;
