@@ -128,6 +128,24 @@ fn a_reshape_that_has_moved_nothing_is_cancelled_at_once() {
     assert_eq!(rig.state(5), Some(MemberState::Spare));
 }
 
+/// The checksums are spread over the added disks before any data moves.
+#[test]
+fn a_cancel_at_any_early_moment_keeps_every_checksum() {
+    for seed in 0..12 {
+        let mut rig = Rig::small(seed, 4);
+        rig.write(0..3000);
+        rig.command("throttle 1m");
+        start(&mut rig, 3, "strategy restripe");
+        rig.steps(seed * 90);
+        rig.run("reshape cancel");
+        assert_cancelled(&mut rig, JobKind::Reshape);
+        rig.restart(rig.all);
+        let (disk, page) = rig.places(seed * 200)[0];
+        rig.machine.world().disk(disk).poke(page, [1; 8]);
+        rig.check_range(0..3000);
+    }
+}
+
 #[test]
 fn an_array_starts_without_added_disks_that_hold_nothing_yet() {
     for (added, present) in [(1, 0), (3, 0), (3, 1)] {

@@ -12,31 +12,50 @@ fn grow(rig: &mut Rig, options: &str) -> Traffic {
     rig.take_traffic();
     rig.run(&line);
     let traffic = rig.take_traffic()[0];
-    rig.audit();
+    rig.check();
     traffic
 }
 
 #[test]
 fn neighbouring_stripes_are_read_in_one_request() {
-    let mut rig = Rig::new(1, "crs", "element_size 4k", 5, 32 * MIB).filled();
+    let mut rig = Rig::new(1, "crs", "parity 1 element_size 16k checksums off", 5, 32 * MIB).filled();
     let mut places = (0..).step_by(8).map(|sector| rig.places(sector)[0].0);
     let first = places.next();
     let strip_sectors = 8 + 8 * places.take_while(|&disk| Some(disk) == first).count() as u64;
-    let traffic = grow(&mut rig, "parity 3");
+    let traffic = grow(&mut rig, "parity 2");
     let sectors = traffic.read_sectors as f64 / traffic.reads as f64;
     assert!(sectors > 1.4 * strip_sectors as f64, "{sectors} a read, strips of {strip_sectors}");
 }
 
 #[test]
-fn rotational_members_are_flushed_about_once_a_band_or_less() {
-    for (strategy, most_flushes) in [("minimal", 12), ("restripe", 45)] {
-        let mut rig = Rig::new(1, DEFAULT_CODE, "", 8, 128 * MIB).filled();
-        rig.machine.close();
-        rig.machine.world().disks.iter_mut().for_each(|disk| disk.rotational = true);
-        rig.open_with("memory 24m", rig.all).unwrap();
-        let flushes = grow(&mut rig, &format!("strategy {strategy}")).flushes;
-        assert!(flushes <= most_flushes, "{strategy}: {flushes} flushes");
+fn rotational_members_are_flushed_less_than_half_as_often() {
+    for strategy in ["strategy minimal", "strategy restripe"] {
+        let [solid, rotational] = [false, true].map(|rotational| {
+            let mut rig = Rig::new(1, DEFAULT_CODE, "checksums off", 8, 256 * MIB);
+            rig.write(0..rig.size_sectors() / 2);
+            rig.machine.close();
+            rig.machine.world().disks.iter_mut().for_each(|disk| disk.rotational = rotational);
+            rig.open_with("memory 24m", rig.all).unwrap();
+            let line = format!("reshape add d{} {strategy}", rig.new_disk());
+            rig.machine.world().disk(8).rotational = rotational;
+            rig.take_traffic();
+            rig.run(&line);
+            let flushes = rig.take_traffic()[0].flushes;
+            rig.check_range(0..rig.size_sectors() / 8);
+            flushes
+        });
+        println!("{strategy}: {solid} and {rotational}");
+        assert!(2 * rotational < solid, "{strategy}: {rotational} flushes, against {solid}");
     }
+}
+
+#[test]
+fn rot_in_a_merged_read_does_not_move() {
+    let mut rig = Rig::small(1, 5).filled();
+    let first = rig.frame.data_page() + 100;
+    (first..first + 200).for_each(|page| rig.machine.world().disk(1).poke(page, [page; 8]));
+    rig.run(&format!("reshape add d{} strategy minimal", rig.new_disk()));
+    rig.check();
 }
 
 #[test]
@@ -49,5 +68,7 @@ fn a_merged_read_that_fails_is_made_again_a_stripe_at_a_time() {
         let status = rig.status();
         assert_eq!((status.health, status.lost_sectors.len()), (Health::Healthy, 0));
         assert!(status.members.iter().any(|member| member.read_errors > 0));
+        rig.run("scrub repair");
+        rig.audit();
     }
 }

@@ -25,9 +25,11 @@ impl<H: Host> Reconfigure<H> {
             self.check_way_back()?;
             apart!(self.turn_back(task, &control))?;
         }
-        // With nothing to move, not even a pause is a reason to wait.
-        let is_next = self.members.with(|members| members.job()) == Some(JobKind::Reshape);
-        if is_next && self.progress.reshape() == 0 {
+        // With neither data nor checksums to move, not even a pause is a reason to wait.
+        let is_over = |members: &mut Members| {
+            members.job() == Some(JobKind::Reshape) && members.roster().reshape_unmoved
+        };
+        if self.members.with(is_over) {
             apart!(self.finish_reshape(task, &mut control))?;
         }
         Ok(())
