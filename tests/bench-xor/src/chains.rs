@@ -11,6 +11,7 @@ use ecraid_engine::code::{Code, CodeRequest, Family};
 use ecraid_xor::user::Supported;
 use ecraid_xor::{Reader, PAGE_BYTES};
 use memmap2::MmapMut;
+use rustix::thread::{sched_getaffinity, sched_setaffinity, CpuSet};
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::Instant;
 
@@ -59,7 +60,13 @@ fn halves(mut chains: Vec<Schedule>) -> [Vec<u32>; 2] {
 fn time(path: Supported, threads: &[&Lists], in_step: bool) -> Result<f64> {
     let pages = threads.iter().copied().flatten().flatten().max().map_or(0, |&page| page as usize);
     let arrivals = AtomicUsize::new(0);
-    let run = |lists: &Lists, memory: &mut MmapMut| -> Result<f64> {
+    let allowed = sched_getaffinity(None)?;
+    let cpus = (0..CpuSet::MAX_CPU).filter(|&cpu| allowed.is_set(cpu));
+    let run = |lists: &Lists, memory: &mut MmapMut, cpu: usize| -> Result<f64> {
+        // On one CPU each would spin away a whole time slice for the other.
+        let mut own = CpuSet::new();
+        own.set(cpu);
+        let mut outcome = sched_setaffinity(None, &own).map_err(failed);
         let (mut meetings, mut least) = (0, f64::MAX);
         let mut meet = || {
             meetings += threads.len();
@@ -68,26 +75,27 @@ fn time(path: Supported, threads: &[&Lists], in_step: bool) -> Result<f64> {
                 std::hint::spin_loop();
             }
         };
-        let mut outcome = Ok(());
         for _ in 0..REPEATS {
             meet();
             let start = Instant::now();
             for list in lists.iter().cycle().take(STRIPES) {
-                outcome = outcome.and(path.run(memory, list, Reader::Cpu));
+                outcome = outcome.and(path.run(memory, list, Reader::Cpu).map_err(failed));
                 in_step.then(&mut meet);
             }
             meet();
             least = least.min(start.elapsed().as_secs_f64() * 1e6 / STRIPES as f64);
         }
-        outcome.map(|()| least).map_err(failed)
+        outcome.map(|()| least)
     };
     let memories = threads.iter().map(|_| MmapMut::map_anon((pages + 1) * PAGE_BYTES));
     let mut memories = memories.collect::<Result<Vec<_>, _>>()?;
     memories.iter_mut().for_each(|memory| memory.fill(1));
+    let run = &run;
     std::thread::scope(|scope| {
-        let work = threads.iter().zip(&mut memories);
-        let running: Vec<_> =
-            work.map(|(lists, memory)| scope.spawn(|| run(lists, memory))).collect();
+        let work = threads.iter().zip(&mut memories).zip(cpus);
+        let running: Vec<_> = work
+            .map(|((lists, memory), cpu)| scope.spawn(move || run(lists, memory, cpu)))
+            .collect();
         let mut times = running.into_iter().map(|thread| thread.join().map_err(failed)?);
         times.try_fold(0.0, |most, time| Ok(time?.max(most)))
     })
