@@ -278,6 +278,12 @@ test_cancel_growth_in_place() {
   survives 2
 }
 
+test_cancel_an_append() {
+  cancels 5 --add "${D[5]}" --strategy append
+  verify_all
+  survives 2
+}
+
 test_cancel_a_restripe() {
   cancels 5 --add "${D[5]}" "${D[6]}" --strategy restripe
   verify_all

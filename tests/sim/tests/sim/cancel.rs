@@ -102,6 +102,34 @@ fn a_cancel_goes_on_through_crashes_and_without_a_member() {
 }
 
 #[test]
+fn each_strategy_is_cancelled_on_an_array_that_another_has_grown() {
+    let pairs = [
+        ("append", "restripe"),
+        ("minimal", "restripe"),
+        ("append", "append"),
+        ("minimal", "minimal"),
+    ];
+    for (first, second) in pairs {
+        let mut rig = Rig::small(1, 4).filled();
+        let old_sectors = rig.size_sectors();
+        rig.all = start(&mut rig, 1, &format!("strategy {first}"));
+        rig.machine.finish_jobs();
+        let sectors = rig.size_sectors();
+        (old_sectors..sectors - 300).step_by(900).for_each(|at| rig.write(at..at + 300));
+        rig.command("throttle 2m");
+        start(&mut rig, 1, &format!("strategy {second}"));
+        run_to_percent(&mut rig, 50);
+        rig.command("pause");
+        (0..sectors - 100).step_by(1700).for_each(|at| rig.write(at..at + 21));
+        rig.command("reshape cancel");
+        rig.run("resume");
+        assert_cancelled(&mut rig, JobKind::Reshape);
+        assert_eq!(rig.size_sectors(), sectors);
+        rig.audit();
+    }
+}
+
+#[test]
 fn what_a_cancelled_shrink_gives_back_is_old_or_zero() {
     let mut rig = Rig::small(1, 6).filled();
     let tail = 10 * MIB / 512..rig.size_sectors();

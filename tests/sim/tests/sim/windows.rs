@@ -18,7 +18,8 @@ fn grow(rig: &mut Rig, options: &str) -> Traffic {
 
 #[test]
 fn neighbouring_stripes_are_read_in_one_request() {
-    let mut rig = Rig::new(1, "crs", "parity 1 element_size 16k checksums off", 5, 32 * MIB).filled();
+    let mut rig =
+        Rig::new(1, "crs", "parity 1 element_size 16k checksums off", 5, 32 * MIB).filled();
     let mut places = (0..).step_by(8).map(|sector| rig.places(sector)[0].0);
     let first = places.next();
     let strip_sectors = 8 + 8 * places.take_while(|&disk| Some(disk) == first).count() as u64;

@@ -18,6 +18,10 @@ use ecraid_base::Shared;
 /// The most stripes in a step.
 pub const STEP_STRIPES: usize = 256;
 
+/// The most lots that are read at once. A disk would mix the reads of more, so that they all ended
+/// together and none was written meanwhile.
+const READING_LOTS: usize = 2;
+
 /// What to do with each stripe.
 #[derive(Clone, Copy)]
 pub enum StripeOp {
@@ -60,6 +64,8 @@ pub struct WorkerPool {
     taken: usize,
     /// The lot that waits for a worker.
     lot: Option<Shared<Lot>>,
+    /// How many lots have been handed over and not yet read.
+    reading: usize,
     /// How many stripes and lots have not ended.
     pending: usize,
     failed: bool,
@@ -74,6 +80,7 @@ impl WorkerPool {
             items,
             taken: 0,
             lot: None,
+            reading: 0,
             pending: 0,
             failed: false,
             result,
@@ -108,9 +115,14 @@ impl<H: Host> Jobs<H> {
 
     /// Has a worker move `lot`. [`Self::await_workers`] must follow.
     pub async fn hand_over(&self, task: Task<'_, H>, lot: Shared<Lot>) {
-        self.workers.until(task.id, |workers| workers.lot.is_none().then_some(())).await;
+        let has_room = |workers: &mut WorkerPool| {
+            (workers.lot.is_none() && workers.reading < READING_LOTS).then_some(())
+        };
+        self.workers.until(task.id, has_room).await;
         self.workers.update(&self.host, |workers| {
-            (workers.lot, workers.pending) = (Some(lot), workers.pending + 1)
+            workers.lot = Some(lot);
+            workers.reading += 1;
+            workers.pending += 1;
         });
     }
 
@@ -135,6 +147,8 @@ impl<H: Host> Jobs<H> {
                 Work::Lot(lot) => {
                     // The scheduler may wait to hand over the next.
                     self.workers.update(&self.host, |_| ());
+                    apart!(self.read_lot(task, &lot));
+                    self.workers.update(&self.host, |workers| workers.reading -= 1);
                     let moved = apart!(self.work_on_lot(task, &lot));
                     moved.map(|pages| result.traffic_pages = pages)
                 }

@@ -45,7 +45,12 @@ impl Lot {
 }
 
 impl<H: Host> Stripes<H> {
-    /// Computes the outputs of `lot`, and writes those that overwrite nothing. `fetched` is shown
+    pub async fn read_lot(&self, task: Task<'_, H>, lot: &Lot) {
+        let access = self.access();
+        lot.is_read.set(apart!(self.read_merged(task, &lot.reads, &access)).into());
+    }
+
+    /// Then computes the outputs of `lot`, and writes those that overwrite nothing. `fetched` is shown
     /// what is read a stripe at a time. Gives the pages that were read so.
     pub async fn move_lot(
         &self,
@@ -53,9 +58,7 @@ impl<H: Host> Stripes<H> {
         lot: &Lot,
         fetched: impl Fn(&StripeContext) + Copy,
     ) -> Outcome<u64> {
-        let mut access = self.access();
-        let is_read = apart!(self.read_merged(task, &lot.reads, &access));
-        lot.is_read.set(is_read.into());
+        let is_read = lot.is_read.get() != 0;
         self.add_sources(lot, is_read);
         let (mut first, mut traffic_pages) = (0, 0);
         for terms in lot.terms.chunk_by(|one, next| one.stripe == next.stripe) {
@@ -67,7 +70,7 @@ impl<H: Host> Stripes<H> {
             self.add_terms(task, context, terms, fetched).await?;
             traffic_pages += context.traffic_pages();
         }
-        self.refresh_access(&mut access);
+        let access = self.access();
         self.begin_write(task, None).await?;
         self.write_in_place(task, &lot.writes, &access, DiskSet::ALL).await;
         Ok(traffic_pages)
