@@ -9,6 +9,20 @@ count_traffic() {
   traffic=$((READ_BYTES + WRITTEN_BYTES))
 }
 
+# create_full DISKS: the model has only the first 45 MiB, since the guest could hardly hold it all.
+create_full() {
+  create "$1"
+  xfs_io -d -c "pwrite -q -b 8m 0 $(bytes_of "$A")" "$A"
+  put 0 $((45 * M))
+}
+
+# Without two members, the added one among them: the model's part of the old space, and of the new.
+verify_degraded() {
+  fail_disks 0 "$1"
+  verify 0 $((45 * M))
+  verify "$old_bytes" $((20 * M))
+}
+
 # grow_full DISKS STRATEGY ROUTE LIMIT: by one disk. The limit is in thousandths of the old capacity.
 grow_full() {
   local predicted options=(--add "${D[$1]}" --strategy "$2")
@@ -48,14 +62,13 @@ discards() {
 # appends DISKS LIMIT GAIN: the gain is in thousandths of a member's data.
 appends() {
   local before offset
-  create "$1"
-  fill
+  create_full "$1"
   overwrite 0
   before=$traffic
   grow_full "$1" append 'by appending stripes' "$2"
   holds "1000 * ($(bytes_of "$A") - $old_bytes) * ($1 - 2) >= $3 * $old_bytes"
   status_is shared_stripes=false
-  put "$old_bytes" $((15 * M))
+  put "$old_bytes" $((20 * M))
   for offset in 0 "$old_bytes"; do
     overwrite "$offset"
     figure "long writes from byte $offset on: $(ratio "$traffic" "$before") of their cost before"
@@ -63,16 +76,14 @@ appends() {
   done
   discards $((15 * M))
   discards $((old_bytes + 5 * M))
-  fail_disks 0 "$1"
-  verify
+  verify_degraded "$1"
 }
 
 test_append_6_to_7() { appends 6 460 660; }
 test_append_8_to_9() { appends 8 340 730; }
 
 test_minimal_zeroes_nothing_and_discards_work() {
-  create 6
-  fill
+  create_full 6
   grow_full 6 minimal 'in place' 495
   read_json raidtool locate r "$old_bytes" --json
   same "$(field written)" false
@@ -80,15 +91,12 @@ test_minimal_zeroes_nothing_and_discards_work() {
   discards 0
   discards $((old_bytes + 2 * M))
   parity_is_right
-  fail_disks 0 6
-  verify_all
+  verify_degraded 6
 }
-
-small_disks() { loop_disks 16M 512 "${!D[@]}"; }
 
 test_an_appended_array_grows_again_is_rebuilt_and_restripes() {
   local size
-  small_disks
+  loop_disks 16M 512 "${!D[@]}"
   create 4
   fill
   for size in 4 5; do
