@@ -38,7 +38,8 @@ struct Case {
 }
 
 const FLASH_STRETCH: f64 = 32.0;
-const TIMED: &str = "--runtime=20";
+/// Four times what our write cache writes back at once, so that it cannot hide the work.
+const TIMED: &str = "--runtime=20 --number_ios=8192";
 const SCATTERED: &str = "--number_ios=2700";
 
 const fn case(
@@ -65,7 +66,7 @@ const CASES: &[Case] = &[
     case("4k-depth1", "--rw=randwrite --bs=4k", Ground::File(0), [TIMED, "--number_ios=2000"], 1.0),
     case("4k-write", SMALL_WRITE, Ground::File(0), [TIMED, "--number_ios=4000"], 1.0),
     case("4k-fsync", "--rw=randwrite --bs=4k --fsync=1", Ground::File(0), [TIMED, "--number_ios=1000"], 1.0),
-    case("64k-write", MEDIUM_WRITE, Ground::File(0), [TIMED, "--number_ios=1000"], 1.0),
+    case("64k-write", MEDIUM_WRITE, Ground::File(0), ["--number_ios=4096", "--number_ios=1000"], 1.0),
     case("long-degraded", LONG_WRITE, Ground::File(1), ["--io_size=1g", "--io_size=384m"], 6.0),
     case("4k-read-two-lost", SMALL_READ, Ground::File(2), ["--number_ios=1000"; 2], 1.0),
     case("4k-write-two-lost", SMALL_WRITE, Ground::File(2), ["--number_ios=1000"; 2], 1.0),
