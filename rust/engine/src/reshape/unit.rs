@@ -17,6 +17,7 @@ use core::ops::Range;
 
 /// The most pages of memory that the outputs of one unit take.
 pub const UNIT_PAGES: usize = 2048;
+const TOO_LARGE: &str = "too much would change at once";
 
 /// A cell to write.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -102,6 +103,21 @@ impl UnitPlanner {
     /// The same, and if it `is_back`, to undo `migration`. Each method still takes the layouts and
     /// the units as they are forward, but reads the new stripes and makes the old.
     pub(crate) fn going(old: &Layout, migration: &Migration, is_back: bool) -> Result<Self> {
+        let (new, mut planner) = (&*migration.layout, Self::allocate(old, migration, is_back)?);
+        if new.is_appended() {
+            let added = new.placement.role_mask() & !old.placement.role_mask();
+            planner.max_output_pages = (added.count_ones() * new.strip_pages()) as usize;
+        } else if planner.max_output_pages > UNIT_PAGES {
+            let pages = planner.most_pages(old, migration, |outputs| count(outputs, |_| true))?;
+            planner.max_output_pages = pages.unwrap_or(usize::MAX);
+        }
+        ensure!(planner.max_output_pages <= UNIT_PAGES, Invalid, TOO_LARGE);
+        Ok(planner)
+    }
+
+    /// Apart, so that its large frame is gone when a unit is planned.
+    #[inline(never)]
+    fn allocate(old: &Layout, migration: &Migration, is_back: bool) -> Result<Self> {
         let new = &*migration.layout;
         let same_pages = (old.element_pages, old.slot_pages) == (new.element_pages, new.slot_pages);
         if migration.method != Method::InPlace || !same_pages || old.slots != new.slots {
@@ -111,9 +127,8 @@ impl UnitPlanner {
         let ((from, from_stripes), (to, to_stripes)) =
             in_order(is_back, (old, old_stripes), (new, new_stripes));
         let cells = to_stripes as usize * to.code.cells();
-        let too_large = "too much would change at once";
-        ensure!(is_back || new_stripes == 1 || cells <= UNIT_PAGES, Invalid, too_large);
-        let mut planner = Self {
+        ensure!(is_back || new_stripes == 1 || cells <= UNIT_PAGES, Invalid, TOO_LARGE);
+        Ok(Self {
             diff: Diff::new(Codes { old: &from.code, new: &to.code }, from_stripes, to_stripes)?,
             written: Lookup::new(from_stripes, 0)?,
             tiers: List::with_capacity(to_stripes as usize)?,
@@ -124,16 +139,7 @@ impl UnitPlanner {
             reads: 0,
             max_output_pages: cells * new.element_pages as usize,
             is_back,
-        };
-        if new.is_appended() {
-            let added = new.placement.role_mask() & !old.placement.role_mask();
-            planner.max_output_pages = (added.count_ones() * new.strip_pages()) as usize;
-        } else if planner.max_output_pages > UNIT_PAGES {
-            let pages = planner.most_pages(old, migration, |outputs| count(outputs, |_| true))?;
-            planner.max_output_pages = pages.unwrap_or(usize::MAX);
-        }
-        ensure!(planner.max_output_pages <= UNIT_PAGES, Invalid, too_large);
-        Ok(planner)
+        })
     }
 
     /// The old and the new stripes of the unit that starts at `first_new_stripe`.
