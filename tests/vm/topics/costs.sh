@@ -57,19 +57,19 @@ test_rebuild_reads_of_the_default_code() {
   verify
 }
 
-# measure_reshape LABEL LIMIT OPTION…: the limit is in thousandths of the old capacity.
+# measure_reshape LABEL METHOD LIMIT OPTION…: the limit is in thousandths of the old capacity.
 measure_reshape() {
   local old_bytes predicted traffic
   old_bytes=$(bytes_of "$A")
-  read_json raidtool reshape r --dry-run --json "${@:3}"
+  read_json raidtool reshape r --dry-run --json "${@:4}"
   predicted=$(($(field read_bytes) + $(field written_bytes)))
   start_counting
-  raidtool reshape r "${@:3}"
+  says "\(chosen\)[[:print:]]*, $2" raidtool reshape r "${@:4}"
   finish
   count
   traffic=$((READ_BYTES + WRITTEN_BYTES))
-  figure "$1: $(ratio "$traffic" "$old_bytes") of the old capacity (limit $(ratio "$2" 1000)); dry run $(ratio "$predicted" "$old_bytes")"
-  holds "1000 * $traffic <= $2 * $old_bytes"
+  figure "$1: $(ratio "$traffic" "$old_bytes") of the old capacity (limit $(ratio "$3" 1000)); dry run $(ratio "$predicted" "$old_bytes")"
+  holds "1000 * $traffic <= $3 * $old_bytes"
   holds "10 * $predicted >= 9 * $traffic && 10 * $predicted <= 11 * $traffic"
   same "$(bytes_of "$A")" "$(field new_size_bytes)"
 }
@@ -77,17 +77,15 @@ measure_reshape() {
 # grow FROM TO LIMIT [OPTION…]
 grow() {
   create_full "$1" "${@:4}"
-  measure_reshape "$1 to $2 disks" "$3" --add "${D[@]:$1:$2-$1}"
+  measure_reshape "$1 to $2 disks" 'in place' "$3" --add "${D[@]:$1:$2-$1}"
   fail_disks 0 "$1"
   verify
 }
 
-test_grow_6_to_7() { grow 6 7 750; }
-test_grow_6_to_8() { grow 6 8 1350; }
-test_grow_8_to_9() { grow 8 9 520; }
-# These limits are md RAID-6's cost.
-test_grow_rdp_6_to_8() { grow 6 8 3500 --code rdp; }
-test_grow_pcode_6_to_7() { grow 6 7 3250 --code pcode; }
+test_grow_6_to_7() { grow 6 7 560; }
+test_grow_6_to_8() { grow 6 8 900; }
+test_grow_8_to_9() { grow 8 9 400; }
+test_grow_pcode_6_to_7() { grow 6 7 560 --code pcode; }
 
 # In the proportion of old to new capacity after growth from 6 to 7 disks.
 write_both_ends() { put 0 $((16 * M)) $(($(bytes_of "$A") - 4 * M)) $((4 * M)); }
@@ -124,7 +122,7 @@ test_restripe_costs_less_than_md_and_tidies() {
 
 test_restripe_6_to_7() {
   create_full 6
-  measure_reshape '6 to 7 disks by restripe' 3250 --add "${D[6]}" --strategy restripe
+  measure_reshape '6 to 7 disks by restripe' 'by restriping' 3100 --add "${D[6]}" --strategy restripe
   verify
 }
 
@@ -142,7 +140,7 @@ test_unwritten_space_costs_nothing() {
 
 test_adding_a_parity_writes_only_that() {
   create_full 6 --code crs
-  measure_reshape 'crs from 2 to 3 parity disks' 1750 --add "${D[6]}" --parity 3
+  measure_reshape 'crs from 2 to 3 parity disks' 'in place' 1420 --add "${D[6]}" --parity 3
   fail_disks 0 1 2
   verify
 }

@@ -80,9 +80,10 @@ grows() {
 test_default_again_and_again() { grows 'in place' blaumroth 4 5 7 8; }
 test_pcode_by_one_disk() { grows 'in place' pcode 6 7; }
 test_evenodd_across_a_prime() { grows 'in place' evenodd 7 9; }
-# On members this small no plan in place is cheaper than restriping.
-test_rdp_across_a_prime() { grows 'to rdp on 8' rdp 6 8; }
-test_xcode_across_a_prime() { grows 'to xcode on 7' xcode 5 7; }
+test_rdp_across_a_prime() { grows 'to rdp on 8, in place' rdp 6 8; }
+test_xcode_across_a_prime() { grows 'to xcode on 7, in place' xcode 5 7; }
+test_one_more_disk_for_hcode() { grows 'to scode on 7, in place' hcode 6 7; }
+test_one_more_disk_for_hdp() { grows 'to scode on 7, in place' hdp 6 7; }
 
 test_hcode_across_a_prime() {
   loop_disks 8M 512 {10..13}
@@ -184,7 +185,7 @@ test_an_impossible_request_changes_nothing() {
   create 6 --code hcode
   scribble
   start_counting
-  refused 'takes 6 or 8 disks' raidtool reshape r --add "${D[6]}"
+  refused 'takes 6 or 8 disks' raidtool reshape r --add "${D[6]}" --code hcode
   refused 'always has 2' raidtool reshape r --add "${D[@]:6:2}" --parity 3
   refused '' raidtool reshape r --add "${D[@]:6:2}" --size 1T
   refused 'already a member' raidtool reshape r --add "${D[0]}" "${D[6]}"

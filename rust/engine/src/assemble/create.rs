@@ -4,7 +4,7 @@
 use super::room::Room;
 use super::survey::{Seated, Survey};
 use crate::bits::{bit, ones};
-use crate::code::{Code, Order};
+use crate::code::{Code, Family, Order};
 use crate::control::Setup;
 use crate::error::Result;
 use crate::format::{
@@ -49,7 +49,13 @@ fn plan(host: &impl Host, disks: DiskMask, setup: &Setup) -> Result<(Shape, bool
         "it holds no two strips of {} KiB; use a smaller element size",
         strip_pages.saturating_mul(4)
     );
-    let slot_pages = slot_pages(usable_pages, strip_pages);
+    let preferred = slot_pages(usable_pages, band_step_pages(&code, usable_pages, strip_pages));
+    // A table that is already written for the other height may need all that that holds.
+    let needed = least_bands(&code, element_pages, preferred, setup.table_sectors);
+    let slot_pages = match needed <= bands(usable_pages, preferred) {
+        true => preferred,
+        false => slot_pages(usable_pages, strip_pages),
+    };
     let most = bands(usable_pages, slot_pages);
     let roles = ones(disks).enumerate().fold(0, |roles, (role, _)| roles | bit(role));
     let room = Room { frame, disk_pages, slot_pages, roles, tolerance: code.tolerance() };
@@ -157,19 +163,35 @@ fn default_element_pages(code: &Code, usable_pages: u64) -> u32 {
     for_long_strips.max(for_small_map).min(MAX_ELEMENT_PAGES.into()) as u32
 }
 
+/// What a band's height is a multiple of. X-Code's next height after 5 is 7, which divides none of
+/// the usual ones, and it grows cheaply only where units of 35 rows fill a band.
+fn band_step_pages(code: &Code, usable_pages: u64, strip_pages: u64) -> u64 {
+    let unit_pages = strip_pages.saturating_mul(7);
+    let is_wanted = code.family() == Family::Xcode && code.rows() == 5;
+    if is_wanted && unit_pages <= band_target_pages(usable_pages) {
+        return unit_pages;
+    }
+    strip_pages
+}
+
+/// About 1/32 of the pages, as one slot is spare, and at most 16 MiB.
+fn band_target_pages(usable_pages: u64) -> u64 {
+    (usable_pages / 32).clamp(96, 4096)
+}
+
 /// All slots but the spare.
 fn bands(usable_pages: u64, slot_pages: u64) -> u64 {
     usable_pages.checked_div(slot_pages).unwrap_or(0).saturating_sub(1)
 }
 
-/// About 1/32 of the pages, as one slot is spare, and at most 16 MiB. It is a multiple of the strip
-/// and of as many other heights as it can be, so that another code later wastes no pages.
+/// Near the target, a multiple of the strip and of as many other heights as it can be, so that
+/// another code later wastes no pages.
 #[allow(
     clippy::arithmetic_side_effects,
     reason = "a strip has 1 to MAX_ROWS * MAX_ELEMENT_PAGES pages, and bands fit in the usable pages"
 )]
 fn slot_pages(usable_pages: u64, strip_pages: u64) -> u64 {
-    let target = (usable_pages / 32).clamp(96, 4096).max(strip_pages);
+    let target = band_target_pages(usable_pages).max(strip_pages);
     let unit = [240, 48, 12]
         .into_iter()
         .filter_map(|heights| {

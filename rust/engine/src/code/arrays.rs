@@ -31,13 +31,18 @@ impl Grid {
     }
 }
 
+/// The height of `family` over `p`.
+pub(super) fn rows(family: Family, p: usize) -> usize {
+    match family {
+        Family::Xcode | Family::Gxcode => p,
+        Family::Pcode => p.saturating_sub(1) / 2,
+        _ => p.saturating_sub(1),
+    }
+}
+
 /// The code of `family` over `p`, whose widths include `disks`.
 pub(super) fn build(family: Family, p: usize, disks: usize) -> Result<Code> {
-    let rows = match family {
-        Family::Xcode | Family::Gxcode => p,
-        Family::Pcode => (p - 1) / 2,
-        _ => p - 1,
-    };
+    let rows = rows(family, p);
     let labels = kept_columns(family, p, disks)?;
     let mut grid = Grid { rows, draft: Draft::labelled(rows, &labels)?, labels };
     let define = match family {

@@ -12,6 +12,7 @@ mod random;
 mod sharing;
 mod stored;
 mod tables;
+mod woven;
 
 pub use build::CodeRequest;
 pub use draft::Draft;

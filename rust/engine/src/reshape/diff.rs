@@ -42,10 +42,14 @@ enum Way {
     Modify = 2,
     /// From data alone.
     Reconstruct = 4,
+    /// Each from old parities only where they spare data that nothing else reads.
+    Mixed = 8,
 }
 
 /// The flag of cells that are read whichever way is taken.
 const COPIED: u8 = 1;
+/// With more terms than this for each cell, any move changes most parities, wherever it goes.
+const DENSE_TERMS: usize = 6;
 
 /// Working memory for one unit after another. Only `new` allocates.
 pub struct Diff {
@@ -87,7 +91,7 @@ pub fn parities_of(code: &Code, number: u32) -> impl Iterator<Item = u32> + Clon
 
 /// The numbers of the data cells whose XOR cell `number` is: itself, if it is data.
 #[inline]
-pub fn support(code: &Code, number: u32) -> impl Iterator<Item = u32> + '_ {
+pub fn support(code: &Code, number: u32) -> impl Iterator<Item = u32> + Clone + '_ {
     let (base, cell) = split(code, number);
     let covered = code.support(cell).iter().map(move |&data| base + u32::from(data));
     covered.chain((!code.is_parity(cell)).then_some(number))
@@ -96,6 +100,13 @@ pub fn support(code: &Code, number: u32) -> impl Iterator<Item = u32> + '_ {
 /// How many terms it takes to make every cell of a stripe from data.
 pub fn stripe_terms(code: &Code) -> usize {
     code.cells() + code.parity_cells().iter().map(|&cell| code.support(cell).len()).sum::<usize>()
+}
+
+impl Codes<'_> {
+    /// Whether the chains are too long for a search among them to pay.
+    pub fn are_dense(self) -> bool {
+        [self.old, self.new].iter().any(|code| stripe_terms(code) > DENSE_TERMS * code.cells())
+    }
 }
 
 fn push<T>(list: &mut List<T>, item: T) -> Result<()> {
@@ -168,30 +179,43 @@ impl Diff {
 
     fn compute_cheaper(&mut self, codes: Codes<'_>) -> Result<u32> {
         let (copies, copy_reads) = (self.terms.len(), self.reads);
-        let reconstruct_reads = self.compute(codes, Way::Reconstruct, u32::MAX)?;
-        if reconstruct_reads == 0 {
-            return Ok(copy_reads);
-        }
-        self.terms.truncate(copies);
-        let modify_reads = self.compute(codes, Way::Modify, reconstruct_reads)?;
-        if modify_reads >= reconstruct_reads {
+        let mut best = (Way::Reconstruct, self.compute(codes, Way::Reconstruct, u32::MAX)?);
+        let mut last = best.0;
+        for way in [Way::Mixed, Way::Modify] {
+            if best.1 == 0 || way == Way::Mixed && codes.are_dense() {
+                continue;
+            }
             self.terms.truncate(copies);
-            self.compute(codes, Way::Reconstruct, u32::MAX)?;
+            let reads = self.compute(codes, way, best.1)?;
+            last = way;
+            if reads < best.1 {
+                best = (way, reads);
+            }
         }
-        Ok(copy_reads + modify_reads.min(reconstruct_reads))
+        if last != best.0 {
+            self.terms.truncate(copies);
+            self.compute(codes, best.0, u32::MAX)?;
+        }
+        Ok(copy_reads + best.1)
     }
 
     /// Adds the pending parities' terms, and counts the further reads. Gives up at `limit` of them.
     fn compute(&mut self, codes: Codes<'_>, way: Way, limit: u32) -> Result<u32> {
         let before = self.reads;
+        self.read.update_all(|flags| flags & COPIED);
+        if way == Way::Mixed {
+            self.read_lone_cells(codes)?;
+        }
         let mut next = 0;
         while let Some(&(cell, output)) = self.pending.get(next) {
             if self.reads - before >= limit {
                 break;
             }
             self.load(codes, cell)?;
-            if way == Way::Modify {
-                self.substitute_parities(codes, cell)?;
+            match way {
+                Way::Modify => self.substitute_parities(codes, cell)?,
+                Way::Mixed => self.substitute_for_unread(codes, cell)?,
+                Way::Reconstruct => {}
             }
             while let Some(parity) = self.substitutes.pop() {
                 self.add_term(codes, parity, output, way as u8)?;
@@ -267,6 +291,56 @@ impl Diff {
         best
     }
 
+    /// Counts as read the data that no old parity can stand in for, in some pending parity.
+    fn read_lone_cells(&mut self, codes: Codes<'_>) -> Result<()> {
+        for number in 0..self.pending.len() {
+            let &(cell, _) = self.pending.get(number).ok_or_else(planner_fault)?;
+            self.load(codes, cell)?;
+            self.overlap.clear();
+            for parity in self.content.iter().flat_map(|&data| parities_of(codes.old, data)) {
+                self.overlap.update(parity, |was| was + 1);
+            }
+            while let Some(data) = self.content.pop() {
+                self.in_content.set(data, false);
+                if parities_of(codes.old, data).all(|parity| self.overlap.at(parity) < 2) {
+                    self.count_read(data, Way::Mixed as u8);
+                }
+            }
+        }
+        Ok(())
+    }
+
+    /// Replaces parts of the `content` of `cell` with old parities, where that adds no reads.
+    fn substitute_for_unread(&mut self, codes: Codes<'_>, cell: u32) -> Result<()> {
+        while let Some(parity) = self.most_sparing_parity(codes) {
+            self.substitute(codes, parity)?;
+        }
+        // The list of terms has room for no more.
+        if self.substitutes.len() + self.content.len() > support(codes.new, cell).count() + 1 {
+            self.substitutes.truncate(0);
+            self.load(codes, cell)?;
+        }
+        Ok(())
+    }
+
+    fn most_sparing_parity(&self, codes: Codes<'_>) -> Option<u32> {
+        let is_unread = |&old: &u32| self.read.at(old) & (COPIED | Way::Mixed as u8) == 0;
+        let spared = |parity: u32| {
+            let unread =
+                support(codes.old, parity).filter(|&at| self.held.at(at)).filter(is_unread);
+            let (inside, outside) = unread.fold((0, 0), |(inside, outside), data| {
+                let is_inside = self.in_content.at(data);
+                (inside + u32::from(is_inside), outside + u32::from(!is_inside))
+            });
+            let cost = outside + u32::from(is_unread(&parity));
+            inside.checked_sub(cost).filter(|&spared| spared > 0 || inside > 1)
+        };
+        let unread = self.content.iter().copied().filter(is_unread);
+        let parities = unread.flat_map(|data| parities_of(codes.old, data));
+        let unused = parities.filter(|parity| !self.substitutes.contains(parity));
+        unused.filter_map(|parity| Some((spared(parity)?, parity))).max().map(|(_, parity)| parity)
+    }
+
     /// XORs the old `parity` into `content`.
     fn substitute(&mut self, codes: Codes<'_>, parity: u32) -> Result<()> {
         push(&mut self.substitutes, parity)?;
@@ -280,9 +354,13 @@ impl Diff {
         Ok(())
     }
 
-    fn add_term(&mut self, codes: Codes<'_>, old: u32, output: u32, flag: u8) -> Result<()> {
+    fn count_read(&mut self, old: u32, flag: u8) {
         self.reads += u32::from(self.read.at(old) & (COPIED | flag) == 0);
         self.read.update(old, |flags| flags | flag);
+    }
+
+    fn add_term(&mut self, codes: Codes<'_>, old: u32, output: u32, flag: u8) -> Result<()> {
+        self.count_read(old, flag);
         let stripe = self.first_stripe + old / codes.old.cells() as u32;
         push(&mut self.terms, Term { stripe, cell: split(codes.old, old).1, output })
     }

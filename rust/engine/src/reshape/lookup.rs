@@ -46,6 +46,10 @@ impl<T: Copy> Lookup<T> {
         }
     }
 
+    pub fn update_all(&mut self, change: impl Fn(T) -> T) {
+        self.entries.iter_mut().for_each(|entry| *entry = change(*entry));
+    }
+
     pub fn swap(&mut self, first: u32, second: u32) {
         let held = self.at(first);
         self.set(first, self.at(second));

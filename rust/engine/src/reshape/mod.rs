@@ -11,11 +11,13 @@ mod in_place;
 mod lookup;
 mod outline;
 mod restripe;
+mod route;
 mod space;
 mod unit;
 
 pub use cost::{cost, cost_by_tiers, cost_where, long_write_percent, Cost};
 pub use diff::Term;
+pub(crate) use route::{next_codes, propose_cheapest, Route};
 pub use unit::{Output, UnitPlanner, UNIT_PAGES};
 
 use crate::bits::bit;
@@ -97,7 +99,8 @@ pub fn propose(
     if strategy == Strategy::Minimal && !old.is_appended() {
         let restripe_pages = best.as_ref().map_or(u64::MAX, |&(_, pages)| pages);
         in_place::propose(&problem, &mut |candidate| {
-            problem.keep_cheaper(&mut best, problem.tiered(candidate)?, restripe_pages)
+            problem.keep_cheaper(&mut best, problem.tiered(candidate)?, restripe_pages)?;
+            Ok(best.as_ref().map_or(u64::MAX, |&(_, pages)| pages))
         })?;
     }
     best.map(|(migration, _)| Proposal::Migrate(migration))

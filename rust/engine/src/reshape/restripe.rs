@@ -3,7 +3,7 @@
 
 use super::outline::Outline;
 use super::space::{self, never_later, Space};
-use super::Problem;
+use super::{Goal, Problem};
 use crate::error;
 use crate::error::Result;
 use crate::layout::{Layout, Method, Migration, Pattern, Placement, Runs};
@@ -14,7 +14,8 @@ const TRIED_RUNS: usize = 8;
 
 #[inline(never)]
 pub fn propose(problem: &Problem<'_>) -> Result<Migration> {
-    let Problem { old, goal, .. } = *problem;
+    let goal = &Goal { code: &problem.goal.code.unwoven()?, ..*problem.goal };
+    let (old, problem) = (problem.old, &Problem { goal, ..*problem });
     let element_pages = element_pages(problem)?;
     let band_stripes = old.slot_pages / (goal.code.rows() as u32 * element_pages);
     let band_pages = band_stripes * goal.code.data_cells(old.order).len() as u32 * element_pages;
@@ -41,7 +42,18 @@ pub fn is_done(layout: &Layout) -> Result<bool> {
         && (0..turns).all(|band| placement.turn(band) == fresh.turn(band)))
 }
 
-/// The old size if the limits on stripes allow it, or else the nearest that fills the band well.
+/// Whether the old element would leave far more of each band unused than now, as a taller code's
+/// strips can, and a smaller one would not.
+pub fn outgrows_element(problem: &Problem<'_>) -> bool {
+    let Problem { old, goal, .. } = *problem;
+    let rows = goal.code.rows() as u32;
+    let left_over = |pages: u32| old.slot_pages % (rows * pages);
+    let bearable = (old.slot_pages % old.strip_pages()).max(left_over(1)) + old.slot_pages / 16;
+    left_over(old.element_pages) > bearable
+}
+
+/// The old size if the limits on stripes allow it and it wastes little, or else the nearest that
+/// fills the band well.
 fn element_pages(problem: &Problem<'_>) -> Result<u32> {
     let Problem { old, frame, goal } = *problem;
     let fits = |&pages: &u32| {
@@ -53,7 +65,10 @@ fn element_pages(problem: &Problem<'_>) -> Result<u32> {
     let sizes = (0..=MAX_ELEMENT_PAGES.ilog2()).map(|shift| 1 << shift).filter(fits);
     let unfitness = |&pages: &u32| {
         let left_over = old.slot_pages % (goal.code.rows() as u32 * pages);
-        let is_wasteful = pages != old.element_pages && left_over > old.slot_pages / 16;
+        let is_wasteful = match pages == old.element_pages {
+            true => outgrows_element(problem),
+            false => left_over > old.slot_pages / 16,
+        };
         (is_wasteful, pages.ilog2().abs_diff(old.element_pages.ilog2()))
     };
     sizes.min_by_key(unfitness).ok_or_else(|| {

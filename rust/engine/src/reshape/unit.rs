@@ -81,7 +81,7 @@ fn in_order<T>(is_back: bool, old: T, new: T) -> (T, T) {
     }
 }
 
-fn gcd(mut first: u32, mut second: u32) -> u32 {
+pub(super) fn gcd(mut first: u32, mut second: u32) -> u32 {
     while second != 0 {
         (first, second) = (second, first % second);
     }

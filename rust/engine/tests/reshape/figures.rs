@@ -9,7 +9,7 @@ use ecraid_engine::format::Frame;
 use ecraid_engine::layout::{Layout, Method, Parts};
 use ecraid_engine::reshape::{cost, propose, Goal};
 
-const SMALL: Geometry =
+pub const SMALL: Geometry =
     Geometry { order: Order::Strip, element_pages: 1, slot_pages: 480, bands: 24 };
 /// Bands of many windows, as on members of 512 MiB and more.
 const TALL: Geometry = Geometry { slot_pages: 3840, bands: 3, ..SMALL };
@@ -19,16 +19,12 @@ fn md(before: usize, after: usize) -> f64 {
     (before + after) as f64 / (before - 2) as f64
 }
 
-fn scode(disks: usize) -> Code {
-    Code::build(&CodeRequest { prime: Some(7), ..CodeRequest::new(Scode, disks) }).unwrap()
-}
-
-fn measure(array: &mut Array, new: &Code) -> Outcome {
+pub fn measure(array: &mut Array, new: &Code) -> Outcome {
     measure_with(array, new, Minimal)
 }
 
 /// Changes `array`, reports the step and checks the estimate.
-fn measure_with(array: &mut Array, new: &Code, strategy: Strategy) -> Outcome {
+pub fn measure_with(array: &mut Array, new: &Code, strategy: Strategy) -> Outcome {
     let step = format!("{:?} to {new:?}", array.layout.code);
     let outcome = array.change(new, strategy);
     let (estimate, kept) = (outcome.estimate, outcome.old_pages.min(array.pages()));
@@ -64,9 +60,9 @@ fn grown(geometry: Geometry, disks: usize) -> Array {
 
 #[test]
 fn the_default_array_grows_by_whole_strips() {
-    for (before, after, most) in [(6, 7, 0.75), (6, 8, 1.35), (8, 9, 0.52)] {
+    for (before, after, most) in [(6, 7, 0.45), (6, 8, 0.78), (8, 9, 0.31)] {
         let (array, outcome) = grow(Family::DEFAULT, before, after);
-        assert!(outcome.ratio() <= most);
+        outcome.assert_in_place(most);
         assert_eq!(outcome.rewritten_cells, 0);
         assert!(array.unevenness(outcome.old_pages) <= 0.02);
         assert!(array.unevenness(array.pages()) <= 0.03);
@@ -79,7 +75,7 @@ fn strips_are_moved_at_any_band_height_and_element_size() {
         let geometry = Geometry { slot_pages, element_pages, bands: 2, ..SMALL };
         let mut array = Array::full(code(Family::DEFAULT, 8), geometry);
         let outcome = array.resize(9, Minimal);
-        assert!(outcome.ratio() <= 0.52, "{slot_pages} rows: {}", outcome.ratio());
+        outcome.assert_in_place(0.32);
         outcome.assert_estimate_holds("8 to 9");
     }
 }
@@ -89,7 +85,8 @@ fn repeated_growth_stays_cheap_and_a_restripe_restores_long_writes() {
     let mut array = Array::full(code(Family::DEFAULT, 6), SMALL);
     for disks in 7..=10 {
         let outcome = array.resize(disks, Minimal);
-        assert!(outcome.ratio() < 3.0 / (disks - 3) as f64, "to {disks}: {}", outcome.ratio());
+        // The new disk's share of all strips is read and written.
+        outcome.assert_in_place(2.1 * (disks - 1) as f64 / (disks * (disks - 3)) as f64);
         assert!(array.unevenness(outcome.old_pages) <= 0.03, "to {disks}");
         let penalty = outcome.estimate;
         assert!(penalty.sequential_write_percent > penalty.fresh_sequential_write_percent * 3 / 2);
@@ -137,68 +134,43 @@ fn a_restripe_after_minimal_growth_reads_shared_stripes_again() {
 #[test]
 fn sdm_spreads_the_old_data_within_2_percent() {
     let steps = [
-        (Rdp, 6, 7, 2.05),
-        (Rdp, 6, 8, 2.37),
-        (Rdp, 12, 14, 1.4),
-        (Evenodd, 7, 9, 2.25),
-        (Evenodd, 13, 15, 1.5),
-        (Hcode, 6, 8, 2.5),
-        (Hcode, 12, 14, 1.45),
-        (Hdp, 6, 10, 2.85),
-        (Hdp, 10, 12, 1.9),
-        (Xcode, 5, 7, 3.15),
-        (Xcode, 11, 13, 1.8),
-        (Pcode, 6, 7, 0.7),
-        (Pcode, 11, 12, 1.8),
+        (Rdp, 6, 7, 1.70),
+        (Rdp, 12, 14, 0.96),
+        (Evenodd, 13, 15, 0.93),
+        (Hcode, 12, 14, 0.91),
+        (Hdp, 10, 12, 1.43),
+        (Xcode, 11, 13, 1.43),
+        (Pcode, 6, 7, 0.46),
+        (Pcode, 11, 12, 0.89),
     ];
     for (family, before, after, most) in steps {
         let (array, outcome) = grow(family, before, after);
-        assert!(outcome.ratio() <= most);
+        outcome.assert_in_place(most);
         assert!(array.unevenness(outcome.old_pages) <= 0.02);
-    }
-}
-
-#[test]
-fn a_dear_step_is_taken_in_place_only_if_a_restripe_costs_more() {
-    for (family, before, after) in [(Rdp, 6, 8), (Hcode, 6, 8), (Xcode, 5, 7)] {
-        let (grown, in_place) = grow(family, before, after);
-        let mut array = Array::full(code(family, before), SMALL);
-        let restriped = measure_with(&mut array, &grown.layout.code, Restripe);
-        assert_eq!(in_place.method, Some(Method::InPlace));
-        assert!(in_place.ratio() < restriped.ratio());
-    }
-}
-
-#[test]
-fn mds_frame_steps_up_and_down() {
-    let mut array = Array::full(scode(6), SMALL);
-    for (disks, most) in [(7, 1.95), (8, 0.6), (9, 0.9), (8, 2.05), (7, 2.05), (6, 2.05)] {
-        let outcome = measure(&mut array, &scode(disks));
-        assert!(outcome.ratio() <= most);
-        assert!(array.unevenness(outcome.old_pages.min(array.pages())) <= 0.02);
-        array.fill();
     }
 }
 
 #[test]
 fn codes_with_common_chains_convert_in_place() {
     let steps = [
-        (code(Hdp, 6), scode(7), 2.05),
+        (code(Hdp, 6), code(Scode, 7), 1.78),
         (code(Rdp, 8), code(Hcode, 8), 1.1),
-        (code(Rdp, 8), code(Evenodd, 9), 1.2),
-        (code(Hcode, 8), code(Evenodd, 9), 0.9),
+        (code(Rdp, 8), code(Evenodd, 9), 1.0),
+        (code(Hcode, 8), code(Evenodd, 9), 0.72),
     ];
     for (old, new, most) in steps {
-        let outcome = measure(&mut Array::full(old, SMALL), &new);
-        assert_eq!(outcome.method, Some(Method::InPlace));
-        assert!(outcome.ratio() <= most);
+        measure(&mut Array::full(old, SMALL), &new).assert_in_place(most);
     }
 }
 
 #[test]
 fn matrix_codes_add_and_remove_data_and_parity_disks() {
-    for (family, disks, parity) in [(Crs, 6, 2), (Rbec, 8, 3)] {
-        assert_eq!(grow(family, disks, disks + 1).1.rewritten_cells, 0);
+    for (family, disks, parity, most_up, most_down) in
+        [(Crs, 6, 2, 0.46, 1.13), (Rbec, 8, 3, 0.39, 0.97)]
+    {
+        let (_, grown) = grow(family, disks, disks + 1);
+        grown.assert_in_place(most_up);
+        assert_eq!(grown.rewritten_cells, 0);
 
         let mut array = Array::full(code(family, disks), SMALL);
         let safer = array.layout.code.resized(disks + 1, Some(parity + 1), 1).unwrap();
@@ -209,7 +181,7 @@ fn matrix_codes_add_and_remove_data_and_parity_disks() {
         let back = safer.resized(disks, Some(parity), 1).unwrap();
         let dropped = measure(&mut array, &back);
         assert_eq!((dropped.read_pages, dropped.written_pages), (0, 0));
-        assert!(measure(&mut Array::full(safer, SMALL), &back).ratio() <= 1.4);
+        measure(&mut Array::full(safer, SMALL), &back).assert_in_place(most_down);
     }
 }
 

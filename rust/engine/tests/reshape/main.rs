@@ -5,4 +5,5 @@ mod append;
 mod chains;
 mod figures;
 mod model;
+mod papers;
 mod requests;

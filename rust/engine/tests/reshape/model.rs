@@ -61,6 +61,12 @@ impl Outcome {
         (self.read_pages + self.written_pages) as f64 * 1.015 / self.old_pages as f64
     }
 
+    #[track_caller]
+    pub fn assert_in_place(&self, most: f64) {
+        assert_eq!(self.method, Some(Method::InPlace));
+        assert!(self.ratio() <= most, "it cost {:.3}, and the limit is {most}", self.ratio());
+    }
+
     pub fn assert_estimate_holds(&self, what: &str) {
         let metadata = (self.read_pages + self.written_pages) * 15 / 1000;
         let Cost { read_pages, written_pages, .. } = self.estimate;

@@ -16,6 +16,7 @@ mod rebuild;
 mod reshape;
 mod rig;
 mod rot;
+mod routes;
 mod salvage;
 mod trust;
 mod windows;

@@ -56,10 +56,6 @@ fn other_growth_costs_less_than_md() {
     let steps = [
         (DEFAULT_CODE, 6, 1, "strategy restripe", 3.25),
         (DEFAULT_CODE, 8, 1, "strategy restripe", 2.83),
-        ("rdp", 6, 2, "", 3.5),
-        ("pcode", 6, 1, "", 3.25),
-        ("hcode", 6, 2, "", 3.5),
-        ("scode", 6, 1, "", 3.25),
     ];
     for (code, disks, added, options, md) in steps {
         assert!(cost(full(code, disks), added, options) < md);

@@ -34,11 +34,23 @@ struct Cost {
     new_space_write_percent: Option<u64>,
 }
 
+/// A code that the array could take.
+#[derive(Deserialize)]
+struct Route {
+    code: String,
+    prime: Option<u8>,
+    in_place: bool,
+    full_array_bytes: u64,
+}
+
 #[derive(Deserialize)]
 struct Plan {
     #[serde(flatten)]
     chosen: Cost,
     strategies: Vec<Cost>,
+    /// The first is taken. There are none unless the request left a choice of codes.
+    #[serde(default)]
+    routes: Vec<Route>,
 }
 
 pub fn reshape(array: &Running, options: &Reshape) -> Result<()> {
@@ -181,7 +193,23 @@ fn describe(report: &Report, plan: &Plan, recommended: Option<&Cost>, is_settled
             );
         }
     }
-    text
+    text + &describe_routes(&plan.routes)
+}
+
+fn describe_routes(routes: &[Route]) -> String {
+    if routes.len() < 2 {
+        return String::new();
+    }
+    let mut rows = vec![["Code", "Prime", "I/O when full", "Moves"].map(String::from).to_vec()];
+    for (rank, route) in routes.iter().enumerate() {
+        rows.push(vec![
+            format!("{}{}", route.code, if rank == 0 { " (taken)" } else { "" }),
+            route.prime.map(|prime| prime.to_string()).unwrap_or_default(),
+            size(route.full_array_bytes),
+            if route.in_place { "some cells" } else { "everything" }.to_owned(),
+        ]);
+    }
+    format!("\nSeveral codes fit. To take another, give --code and --prime.\n\n{}\n", table(&rows))
 }
 
 impl Plan {

@@ -3,14 +3,14 @@
 
 use super::Reconfigure;
 use crate::code::Code;
-use crate::control::{CodeChoice, Keyword, Reshape, Size, Strategy};
+use crate::control::{Keyword, Reshape, Size, Strategy};
 use crate::error::Result;
 use crate::host::{DiskId, Host, PAGE_BYTES, PAGE_SECTORS};
 use crate::ids::{DiskSet, Role, RoleSet, Set};
 use crate::layout::{Layout, Method};
 use crate::list::{self, List};
 use crate::pages::ZEROES;
-use crate::reshape::{self, Cost, Goal, Proposal};
+use crate::reshape::{self, Cost, Goal, Proposal, Route};
 use crate::text::{shown, Json, JsonList};
 use crate::{ensure, error};
 use core::fmt::Write;
@@ -20,7 +20,8 @@ use ecraid_base::Shared;
 pub(super) struct Draft {
     /// The present layout, over all the space that the members have now.
     pub old: Shared<Layout>,
-    code: Code,
+    /// The codes that the request allows.
+    codes: List<Code>,
     roles: List<u8>,
     /// The role of each added disk, in their order.
     pub added_roles: RoleSet,
@@ -32,7 +33,8 @@ pub(super) struct Draft {
 struct Estimate {
     strategy: Strategy,
     method: Option<Method>,
-    size_pages: u64,
+    layout: Shared<Layout>,
+    routes: List<Route>,
     cost: Cost,
     /// What long writes cost afterwards in the space that there is now, and in what is added.
     write_percents: [Option<u32>; 2],
@@ -71,7 +73,12 @@ impl<H: Host> Reconfigure<H> {
         }
         let added_roles: RoleSet = (!old_roles).iter().take(add.len()).collect();
         let roles = list::collect((kept | added_roles).iter().map(Role::stored))?;
-        let code = next_code(&old.code, &request.code, kept.len() + add.len(), self.host.random())?;
+        let codes = reshape::next_codes(
+            &old.code,
+            &request.code,
+            kept.len() + add.len(),
+            self.host.random(),
+        )?;
         let bands = self.bands_on(self.writable_disks() | add, &old);
         if bands > old.slots.bands() {
             old = reshape::enlarge(&old, bands)?;
@@ -87,7 +94,7 @@ impl<H: Host> Reconfigure<H> {
             "the least is {PAGE_BYTES} bytes"
         );
         let map_key = self.host.random() << 1 | u64::from(1 - old.side());
-        Ok(Draft { old, code, roles, added_roles, size_pages, map_key })
+        Ok(Draft { old, codes, roles, added_roles, size_pages, map_key })
     }
 
     fn is_in_use(&self, disk: DiskId) -> bool {
@@ -105,17 +112,27 @@ impl<H: Host> Reconfigure<H> {
     }
 
     pub(super) fn propose(&self, draft: &Draft, strategy: Strategy) -> Result<Proposal> {
+        self.route(draft, strategy, &mut List::new())
+    }
+
+    fn route(
+        &self,
+        draft: &Draft,
+        strategy: Strategy,
+        routes: &mut List<Route>,
+    ) -> Result<Proposal> {
         let goal = Goal {
-            code: &draft.code,
+            code: draft.codes.first().ok_or_else(|| error!(Invalid, "no code fits"))?,
             roles: &draft.roles,
             size_pages: draft.size_pages,
             map_key: draft.map_key,
         };
-        reshape::propose(&draft.old, &self.frame, &goal, strategy)
+        reshape::propose_cheapest(&draft.old, &self.frame, &goal, &draft.codes, strategy, routes)
     }
 
     fn estimate(&self, draft: &Draft, strategy: Strategy) -> Result<Estimate> {
-        let proposal = self.propose(draft, strategy)?;
+        let mut routes = List::new();
+        let proposal = self.route(draft, strategy, &mut routes)?;
         let view = self.view();
         let written = |stripe| view.current.tiers(stripe);
         let mut cost =
@@ -136,7 +153,7 @@ impl<H: Host> Reconfigure<H> {
             Proposal::Now(_) => None,
             Proposal::Migrate(next) => Some(next.method),
         };
-        Ok(Estimate { strategy, method, size_pages: layout.runs.pages(), cost, write_percents })
+        Ok(Estimate { strategy, method, layout: layout.clone(), routes, cost, write_percents })
     }
 
     pub fn dry_run(&self, request: &Reshape, out: &mut dyn Write) -> Result<()> {
@@ -152,29 +169,25 @@ impl<H: Host> Reconfigure<H> {
         let all = core::iter::once(&chosen)
             .chain(others.iter())
             .map(|estimate| shown(move |out| estimate.fields(draft, &mut Json::new(out)).end()));
-        let _ = chosen.fields(draft, &mut Json::new(out)).raw("strategies", JsonList(all)).end();
+        let routes = chosen.routes.iter();
+        let routes = routes.map(|it| shown(move |out| route_fields(it, &mut Json::new(out)).end()));
+        let mut json = Json::new(out);
+        chosen.fields(draft, &mut json).raw("strategies", JsonList(all));
+        let _ = json.raw("routes", JsonList(routes)).end();
         Ok(())
     }
 }
 
-/// The code for `disks` disks: the old one resized, unless another is asked for.
-fn next_code(old: &Code, choice: &CodeChoice, disks: usize, seed: u64) -> Result<Code> {
-    let same_family = choice.family.is_none_or(|family| family == old.family());
-    if same_family
-        && choice.equations.is_empty()
-        && choice.prime.is_none()
-        && choice.max_disks.is_none()
-    {
-        let unchanged = disks == old.columns() && choice.parity.is_none();
-        return if unchanged { old.try_clone() } else { old.resized(disks, choice.parity, seed) };
-    }
-    let family = choice.family.or(Some(old.family()));
-    CodeChoice { family, equations: list::copied(&choice.equations)?, ..*choice }.build(disks, seed)
+fn route_fields<'j, 'o>(route: &Route, json: &'j mut Json<'o>) -> &'j mut Json<'o> {
+    json.text("code", route.family)
+        .maybe("prime", route.prime)
+        .raw("in_place", !route.restripes)
+        .raw("full_array_bytes", route.pages * PAGE_BYTES as u64)
 }
 
 impl Estimate {
     fn fields<'j, 'o>(&self, draft: &Draft, json: &'j mut Json<'o>) -> &'j mut Json<'o> {
-        let (old, new) = (&draft.old.code, &draft.code);
+        let (old, new) = (&draft.old.code, &self.layout.code);
         let how = match self.method {
             None => "nothing moves",
             Some(Method::InPlace) if self.strategy == Strategy::Append => "by appending stripes",
@@ -195,7 +208,7 @@ impl Estimate {
             .text("route", route)
             .raw("read_bytes", self.cost.read_pages * PAGE_BYTES as u64)
             .raw("written_bytes", self.cost.written_pages * PAGE_BYTES as u64)
-            .raw("new_size_bytes", self.size_pages * PAGE_BYTES as u64)
+            .raw("new_size_bytes", self.layout.runs.pages() * PAGE_BYTES as u64)
             .raw("sequential_write_percent", self.cost.sequential_write_percent)
             .raw("fresh_sequential_write_percent", self.cost.fresh_sequential_write_percent)
             .maybe("old_space_write_percent", self.write_percents[0])

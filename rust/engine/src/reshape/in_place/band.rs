@@ -194,6 +194,23 @@ impl<'a> BandDraft<'a> {
         }
     }
 
+    /// Puts `strip` on the track `home`, with the cells of the old track `origin`.
+    pub fn lay(&mut self, strip: u32, origin: Option<u8>, home: u8) {
+        self.origins.set(strip, origin);
+        self.homes.set(strip, home);
+    }
+
+    /// Lets the added tracks take turns at the columns that they have, which costs nothing.
+    pub fn turn_added_tracks(&mut self) {
+        let first = u32::from(self.tracks.first_added());
+        for strip in 0..self.stripes * self.columns {
+            if let Some(added) = u32::from(self.homes.at(strip)).checked_sub(first) {
+                let turned = (added + strip / self.columns) % (self.columns - first);
+                self.homes.set(strip, (first + turned) as u8);
+            }
+        }
+    }
+
     /// Lets every strip start out with what lies on its own track.
     pub fn continue_home_tracks(&mut self) {
         for strip in 0..self.stripes * self.columns {

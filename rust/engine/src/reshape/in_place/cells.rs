@@ -3,12 +3,10 @@
 
 use super::band::{BandDraft, Content};
 use crate::error::Result;
-use crate::reshape::diff::{parities_of, split, stripe_terms, support};
+use crate::reshape::diff::{parities_of, split, support, Codes};
 use crate::reshape::lookup::NO_CELL;
 use crate::reshape::unit::Unit;
 
-/// With more terms than this for each cell, any move changes most parities, wherever it goes.
-const DENSE_TERMS: usize = 6;
 /// How many free cells are weighed for each cell that must move.
 const CHOICES: usize = 96;
 
@@ -76,7 +74,7 @@ impl BandDraft<'_> {
     /// Pairs each old parity of `unit` with the new parity that covers most of its placed data.
     pub fn find_heirs(&mut self, unit: &Unit) {
         let (old_code, code) = (&self.old.code, self.code);
-        if [old_code, code].iter().any(|code| stripe_terms(code) > DENSE_TERMS * code.cells()) {
+        if (Codes { old: old_code, new: code }).are_dense() {
             return;
         }
         for old in self.old_cells(&unit.0).filter(|&at| old_code.is_parity(split(old_code, at).1)) {

@@ -8,8 +8,20 @@ use crate::reshape::lookup::Lookup;
 
 /// The first round decides each stripe from those before it, and the others from all the rest.
 const ROUNDS: u32 = 3;
-/// How much more an uneven spread of old data counts than one of parity.
-const DATA_WEIGHT: i64 = 2;
+
+/// What the added tracks are to get.
+#[derive(Clone, Copy)]
+pub struct Aim {
+    /// How much more an uneven spread of old data counts than one of parity.
+    data_weight: i64,
+    /// How much parity they get beyond their share, in quarters of it.
+    more_parity_quarters: i64,
+}
+
+/// Their share of both.
+pub const EVEN: Aim = Aim { data_weight: 2, more_parity_quarters: 0 };
+/// Only the data that parity displaces, and rather more parity, which needs no log there.
+pub const THRIFTY: Aim = Aim { data_weight: 0, more_parity_quarters: 1 };
 
 /// Cells of old data, and of parity.
 #[derive(Clone, Copy, Default)]
@@ -23,12 +35,13 @@ impl Share {
         Self { data: self.data + times * other.data, parity: self.parity + times * other.parity }
     }
 
-    fn squared(self) -> i64 {
-        DATA_WEIGHT * self.data * self.data + self.parity * self.parity
+    fn squared(self, aim: Aim) -> i64 {
+        aim.data_weight * self.data * self.data + self.parity * self.parity
     }
 }
 
 struct Balance {
+    aim: Aim,
     /// By strip: how far it is from its stripe's mean, times the number of columns.
     excess: Lookup<Share>,
     /// By track: the sum of that over its strips.
@@ -37,15 +50,17 @@ struct Balance {
     weights: Lookup<i64>,
 }
 
-pub fn spread(draft: &mut BandDraft<'_>) -> Result<()> {
+pub fn spread(draft: &mut BandDraft<'_>, aim: Aim) -> Result<()> {
     let (columns, first_added) = (draft.columns, draft.tracks.first_added());
-    let mut balance = Balance::new(draft)?;
+    let mut balance = Balance::new(draft, aim)?;
     let unswapped = crate::list::copied(draft.homes.entries())?;
     for round in 0..ROUNDS {
         for (stripe, homes) in (0..).zip(unswapped.chunks(columns as usize)) {
             let strips = stripe * columns..(stripe + 1) * columns;
             if round > 0 {
                 strips.clone().for_each(|strip| balance.add(strip, draft.homes.at(strip), -1));
+            } else {
+                balance.allow_more_parity(draft);
             }
             for (strip, &home) in strips.clone().zip(homes) {
                 draft.homes.set(strip, home);
@@ -67,7 +82,7 @@ pub fn spread(draft: &mut BandDraft<'_>) -> Result<()> {
 }
 
 impl Balance {
-    fn new(draft: &BandDraft<'_>) -> Result<Self> {
+    fn new(draft: &BandDraft<'_>, aim: Aim) -> Result<Self> {
         let columns = draft.columns;
         let load = |strip| {
             let cells = draft.strip_cells(strip);
@@ -86,7 +101,15 @@ impl Balance {
             let roles = turns.fold(0, |mask, &role| mask | bit(role)).count_ones();
             weights.set(track, (columns / roles.max(1)).into());
         }
-        Ok(Self { excess, totals: Lookup::new(columns, Share::default())?, weights })
+        Ok(Self { aim, excess, totals: Lookup::new(columns, Share::default())?, weights })
+    }
+
+    /// Lowers the added tracks' totals by what one stripe may give them beyond their share.
+    fn allow_more_parity(&mut self, draft: &BandDraft<'_>) {
+        let parity = draft.code.parity_cells().len() as i64 * self.aim.more_parity_quarters / 4;
+        for track in draft.tracks.first_added().into()..draft.columns {
+            self.totals.update(track, |total| total.plus(Share { data: 0, parity }, -1));
+        }
     }
 
     fn add(&mut self, strip: u32, track: u8, times: i64) {
@@ -100,7 +123,8 @@ impl Balance {
         let gain = |strip, times| {
             let track = draft.homes.at(strip).into();
             let total = self.totals.at(track);
-            self.weights.at(track) * (total.squared() - total.plus(difference, times).squared())
+            let after = total.plus(difference, times);
+            self.weights.at(track) * (total.squared(self.aim) - after.squared(self.aim))
         };
         gain(first, 1) + gain(second, -1)
     }
