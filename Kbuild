@@ -107,3 +107,14 @@ $(eval $(call crate,ecraid_base,$(rust)/wrappers/base/lib.rs,ecraid_wrappers,$(i
 $(eval $(call crate,ecraid_engine,$(rust)/engine/src/lib.rs,ecraid_base,$(shared)))
 $(eval $(call crate,dm_ecraid,$(rust)/module/lib.rs,ecraid_wrappers ecraid_base ecraid_engine,$(in_kernel)))
 $(obj)/ecraid_wrappers.o: $(obj)/bindings.rs
+
+# How much stack the module needs depends on the compiler, and an overflow is a panic. KASAN's is larger.
+ECRAID_STACK_LIMIT ?= 13312
+always-$(if $(CONFIG_KASAN),,$(CONFIG_X86_64)) += stack.log
+quiet_cmd_ecraid_stack = STACK   $<
+      cmd_ecraid_stack = $(OBJDUMP) -dr --no-show-raw-insn $< | \
+	awk -v limit=$(ECRAID_STACK_LIMIT) -f $(rust)/../scripts/stack-depth.awk >$@ || { cat $@; \
+	echo "dm-ecraid could overflow the kernel's stack when built with $$($(RUSTC) --version): use another rustc"; exit 1; } >&2
+
+$(obj)/stack.log: $(obj)/dm-ecraid.o FORCE
+	$(call if_changed,ecraid_stack)
