@@ -33,6 +33,10 @@ clean_up() {
     [[ $path != /tmp/mnt* ]] || eventually busybox umount "$path"
   done <<<"$(</proc/mounts)"
   eventually remove_mappings
+  # Older kernels keep a loop device's partitions for its next file.
+  for path in /sys/block/loop*/loop*p1; do
+    [ ! -e "$path" ] || eventually partx --delete "/dev/$(basename "${path%/*}")"
+  done
   for path in /sys/block/loop*/loop; do
     [ ! -e "$path" ] || { losetup --detach-all; break; }
   done

@@ -58,3 +58,18 @@ test_the_monitor_reports_once() {
   says "${D[2]} is failed" raidtool monitor --once --metrics metrics
   grep -Fx 'ecraid_failures_left{array="r"} 1' metrics
 }
+
+# What apt prints last, when the only kernel has no module.
+check_bare_kernel() {
+  # shellcheck disable=SC2016 # the inner shell expands it
+  unshare --mount sh -ec 'mount -t tmpfs tmpfs /boot; touch /boot/vmlinuz-99.0; exec "$0"' \
+    "$CHECKOUT/packaging/dkms/check-kernels" 2>&1
+}
+
+test_a_kernel_with_no_module_raises_the_alarm_only_where_there_are_arrays() {
+  same "$(check_bare_kernel)" 'ecraid: no module for kernel 99.0: it has no headers. Run: apt install linux-headers-99.0'
+  [ ! -e /run/motd.d/ecraid ]
+  create 4
+  says 'WARNING: .*ARRAYS WILL NOT START UNDER KERNEL 99.0.*Do not reboot' check_bare_kernel
+  says 'ARRAYS WILL NOT START' cat /run/motd.d/ecraid
+}
