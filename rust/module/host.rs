@@ -21,6 +21,10 @@ use kernel::sync::Arc;
 const _: () = assert!(host::PAGE_BYTES == pages::PAGE_BYTES && host::MAX_DISKS == disks::MAX_DISKS);
 const _: () = assert!(host::CALLER == 0);
 
+/// The write cache gets a quarter of the memory that a machine has beyond this.
+const SMALL_MACHINE_BYTES: u64 = 384 << 20;
+const MIN_CACHE_BYTES: u64 = 4 << 20;
+
 /// What the target keeps with each bio.
 #[derive(Clone, Copy, Default)]
 pub(crate) struct Notes {
@@ -97,6 +101,16 @@ impl Kernel {
     }
 
     #[inline]
+    fn start(&self, task: TaskId, disk: DiskId, sector: u64, operation: Operation<'_>) {
+        if self.broken.load(Relaxed)
+            || self.table.submit(task.into(), disk, sector, operation).is_err()
+        {
+            self.fail_invariant("the engine names only memory that exists");
+            self.table.fail_io(task.into(), disk);
+        }
+    }
+
+    #[inline]
     fn checked<T: Default>(&self, outcome: Result<T, OutOfRange>) -> T {
         outcome.unwrap_or_else(|OutOfRange| {
             self.fail_invariant("the engine names only memory that exists");
@@ -132,12 +146,15 @@ impl Host for Kernel {
             IoKind::Flush => Operation::Flush,
             IoKind::Discard => Operation::Discard(io.sectors),
         };
-        if self.broken.load(Relaxed)
-            || self.table.submit(task.into(), io.disk, io.sector, operation).is_err()
-        {
-            self.fail_invariant("the engine names only memory that exists");
-            self.table.fail_io(task.into(), io.disk);
-        }
+        self.start(task, io.disk, io.sector, operation);
+    }
+
+    fn can_zero(&self, disk: DiskId) -> bool {
+        self.table.can_zero(disk)
+    }
+
+    fn submit_zeroes(&self, task: TaskId, disk: DiskId, sector: u64, sectors: u32) {
+        self.start(task, disk, sector, Operation::Zero(sectors));
     }
 
     fn take_failures(&self, task: TaskId) -> Option<DiskMask> {
@@ -175,6 +192,14 @@ impl Host for Kernel {
         if !self.broken.xchg(true, Full) {
             self.log(Level::Warning, format_args!("internal error: it is not true that {fact}; failing all I/O until the next resume"));
         }
+    }
+
+    fn cache_bytes(&self) -> u64 {
+        let bytes = |pages: u64| pages * host::PAGE_BYTES as u64;
+        let (total, available) = context::memory_pages();
+        // A table that is resumed again still has its pages.
+        let within_reach = bytes(available / 3 + self.table.pages.count() as u64);
+        (bytes(total).saturating_sub(SMALL_MACHINE_BYTES) / 4).min(within_reach).max(MIN_CACHE_BYTES)
     }
 
     fn reserve_pages(&self, count: usize) -> Result<(), NoMemory> {

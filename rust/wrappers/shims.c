@@ -18,6 +18,8 @@ void ecraid_rcu_read_unlock(void) { rcu_read_unlock(); }
 u64 ecraid_now_ns(void) { return ktime_get_ns(); }
 void ecraid_sleep_1ms(void) { fsleep(USEC_PER_MSEC); }
 unsigned int ecraid_cpu_ids(void) { return nr_cpu_ids; }
+unsigned long ecraid_total_pages(void) { return totalram_pages(); }
+long ecraid_available_pages(void) { return si_mem_available(); }
 struct module *ecraid_this_module(void) { return THIS_MODULE; }
 int ecraid_watch_sleep(struct notifier_block *block) { return register_pm_notifier(block); }
 void ecraid_unwatch_sleep(struct notifier_block *block) { unregister_pm_notifier(block); }
@@ -54,6 +56,7 @@ bool ecraid_bdev_rotational(struct block_device *bdev) { return bdev_rot(bdev); 
 bool ecraid_bdev_zoned(struct block_device *bdev) { return bdev_is_zoned(bdev); }
 bool ecraid_bdev_read_only(struct block_device *bdev) { return bdev_read_only(bdev); }
 bool ecraid_bdev_discards(struct block_device *bdev) { return bdev_max_discard_sectors(bdev); }
+bool ecraid_bdev_zeroes(struct block_device *bdev) { return bdev_write_zeroes_sectors(bdev); }
 dev_t ecraid_disk_devt(struct gendisk *disk) { return disk_devt(disk); }
 const char *ecraid_disk_name(struct gendisk *disk) { return disk->disk_name; }
 bool ecraid_disk_in_sysfs(struct gendisk *disk) { return disk->slave_dir; }

@@ -21,7 +21,7 @@ pub const MAX_DISKS: usize = 64;
 /// The most pages in one [`Io`].
 pub const MAX_IO_PAGES: usize = 256;
 /// How many tasks there are. Their ids are below this.
-pub const TASKS: usize = 144;
+pub const TASKS: usize = 255;
 /// The task that opens, commands and closes an array: the host's own thread, one call at a time.
 pub const CALLER: TaskId = 0;
 /// The tasks that run rebuilds, scrubs and reshapes, whose I/O may give way to that of others.
@@ -121,6 +121,10 @@ pub struct Ticket {
     pub(crate) side: u8,
     pub(crate) pass: u8,
     pub(crate) streaming: bool,
+    /// Where the write cache counts this piece, if it goes past.
+    pub(crate) bypass: Option<(u8, bool)>,
+    /// Whether it is a durable write of which the write cache may have some.
+    pub(crate) is_cached: bool,
 }
 
 /// A request failed.
@@ -178,7 +182,8 @@ pub enum Level {
 /// The world around the engine.
 ///
 /// Only [`wake`](Self::wake), [`wake_after`](Self::wake_after) and [`now_ms`](Self::now_ms) are
-/// called under a lock or from an interrupt.
+/// called from an interrupt. Under a spin lock, so are the methods that copy or XOR memory, for
+/// 64 KiB or so at a time, and [`fail_invariant`](Self::fail_invariant).
 pub trait Host: Send + Sync + Sized + 'static {
     /// A user's request.
     type Request: Request;
@@ -189,6 +194,15 @@ pub trait Host: Send + Sync + Sized + 'static {
     fn disk(&self, disk: DiskId) -> DiskInfo;
     /// Starts `io` for `task`, and wakes the task when the last of its I/O ends.
     fn submit(&self, task: TaskId, io: Io<'_>);
+    /// Whether `disk` can zero a range without being sent the zeroes.
+    fn can_zero(&self, _disk: DiskId) -> bool {
+        false
+    }
+    /// As [`submit`](Self::submit) for a write of zeroes, on a disk that [can](Self::can_zero) do it.
+    /// If that fails, the engine sends the zeroes after all.
+    fn submit_zeroes(&self, _task: TaskId, _disk: DiskId, _sector: u64, _sectors: u32) {
+        self.fail_invariant("a host that can zero a range does so");
+    }
     /// `None` while `task` has I/O under way; then the disks on which any failed since it last asked.
     fn take_failures(&self, task: TaskId) -> Option<DiskMask>;
 
@@ -211,12 +225,23 @@ pub trait Host: Send + Sync + Sized + 'static {
         panic!("internal error: it is not true that {fact}");
     }
 
+    /// The most memory that an array's write cache should take. With 0, it has none.
+    fn cache_bytes(&self) -> u64 {
+        0
+    }
     /// Makes pages `0..count` exist. Those that did keep their content; new ones hold anything.
     fn reserve_pages(&self, count: usize) -> Result<(), NoMemory>;
     /// Copies `bytes` into `page` at `offset`.
     fn store(&self, page: PageId, offset: usize, bytes: &[u8]);
     /// Fills `bytes` from `page` at `offset`.
     fn load(&self, page: PageId, offset: usize, bytes: &mut [u8]);
+    /// Copies the sector at `offset` of `source` to the same place in `target`.
+    #[inline(never)]
+    fn copy_sector(&self, target: PageId, source: PageId, offset: usize) {
+        let mut bytes = [0; SECTOR_BYTES];
+        self.load(source, offset, &mut bytes);
+        self.store(target, offset, &bytes);
+    }
     /// XXH64 of `page`.
     fn hash(&self, page: PageId, seed: u64) -> u64;
     /// The checksum of `page`, as `Documentation/format.md` defines it.

@@ -29,6 +29,8 @@ pub static METADATA_PAGES: [PageId; CHUNK_PAGES] = numbered(194);
 /// with protection information checks the memory after the transfer.
 static SCRATCH: [PageId; TASKS] = numbered(258);
 const FIXED_PAGES: PageId = 258 + TASKS as PageId;
+/// Fewer pages of zeroes than this are not worth a request of their own.
+const HOLE_PAGES: usize = 4;
 /// The most pages of one array: 1 GiB.
 const MAX_PAGES: usize = 1 << 18;
 
@@ -83,6 +85,30 @@ impl<H: Host> Task<'_, H> {
             sector += sectors as u64;
             left -= sectors;
         }
+    }
+
+    /// Starts to write `pages`, and has `disk` make the longer stretches of [`ZERO`] by itself if it
+    /// can, which spares flash the wear. Tells whether it may have been asked to.
+    #[inline]
+    pub fn start_sparse_write(self, disk: DiskId, mut at: u64, mut pages: &[PageId]) -> bool {
+        if !pages.contains(&ZERO) || !self.host.can_zero(disk) {
+            self.start(disk, IoKind::Write, at, pages);
+            return false;
+        }
+        while !pages.is_empty() {
+            let is_hole = |pages: &[PageId]| pages.iter().all(|&page| page == ZERO);
+            let data = pages.windows(HOLE_PAGES).position(is_hole).unwrap_or(pages.len());
+            let (data, rest) = pages.split_at_checked(data).unwrap_or_default();
+            self.start(disk, IoKind::Write, at, data);
+            at += data.len() as u64;
+            let zeroes = rest.iter().take_while(|&&page| page == ZERO).count() as u64;
+            if zeroes > 0 {
+                let sectors = (zeroes * PAGE_SECTORS) as u32;
+                self.host.submit_zeroes(self.id, disk, at * PAGE_SECTORS, sectors);
+            }
+            (at, pages) = (at + zeroes, rest.get(zeroes as usize..).unwrap_or_default());
+        }
+        true
     }
 
     /// The task's own page, as a list for an [`Io`].
@@ -171,6 +197,11 @@ impl Pool {
             has_place && pages.len() == count,
             "the pool gives an operation all its pages"
         );
+    }
+
+    /// How many tasks wait for pages.
+    pub fn waiters(&self) -> usize {
+        self.0.with(|stock| stock.line.len())
     }
 
     /// Takes back all of `pages`.

@@ -61,6 +61,12 @@ impl Drop for Reading {
     }
 }
 
+/// The machine's pages of memory: all, and those that could be had without swapping.
+pub fn memory_pages() -> (u64, u64) {
+    // SAFETY: Neither has preconditions.
+    unsafe { (c::ecraid_total_pages() as u64, c::ecraid_available_pages().max(0) as u64) }
+}
+
 /// 64 random bits.
 pub fn random() -> u64 {
     // SAFETY: It has no preconditions.

@@ -32,6 +32,8 @@ pub enum Operation<'a> {
     Flush,
     /// Discards this many sectors, if the member can. Never counts as failed.
     Discard(u32),
+    /// Zeroes this many sectors. Fails unless the member [can](Table::can_zero).
+    Zero(u32),
 }
 
 /// Lies in front of each bio of a task.
@@ -152,7 +154,14 @@ impl Table {
                 sender.transfer(c::ECRAID_WRITE | c::ECRAID_PREFLUSH, 0, Span::default())
             }
             Operation::Discard(sectors) => Sender { blame: 0, ..sender }.discard(sector, sectors),
+            Operation::Zero(sectors) => sender.zero(sector, sectors),
         }
+    }
+
+    /// Whether `disk` offers to zero a range by itself.
+    pub fn can_zero(&self, disk: u8) -> bool {
+        // SAFETY: The lease keeps the device open.
+        self.disks.lease(disk).is_some_and(|lease| unsafe { c::ecraid_bdev_zeroes(lease.bdev()) })
     }
 
     /// `None` while `task` has I/O under way; then the disks on which any failed since it last asked.
@@ -227,6 +236,22 @@ impl Sender<'_> {
         }
         // There may have been no bio to do it.
         self.table.tasks.wake(self.task);
+        Ok(())
+    }
+
+    fn zero(&self, sector: u64, sectors: u32) -> Result<(), OutOfRange> {
+        (sectors <= DISCARD_SECTORS).then_some(()).ok_or(OutOfRange)?;
+        let Some(lease) = self.table.disks.lease(self.disk).filter(|_| self.table.disks.writable())
+        else {
+            self.table.fail_io(self.task, self.disk);
+            return Ok(());
+        };
+        let bio = self.allocate(lease, 0, c::req_op_REQ_OP_WRITE_ZEROES, sector);
+        // SAFETY: The bio is ours until it is submitted.
+        unsafe {
+            (*bio).bi_iter.bi_size = sectors << c::SECTOR_SHIFT;
+            c::submit_bio_noacct(bio);
+        }
         Ok(())
     }
 

@@ -113,6 +113,11 @@ impl Pages {
         Ok(())
     }
 
+    /// How many pages exist.
+    pub fn count(&self) -> usize {
+        self.count.load(Acquire)
+    }
+
     /// The pages that exist now.
     #[inline]
     pub(crate) fn view(&self) -> View<'_> {

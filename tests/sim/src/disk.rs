@@ -23,6 +23,8 @@ pub struct Faults {
     pub reads: u32,
     /// After so many more reads it is pulled.
     pub reads_left: Option<u32>,
+    /// Whether it fails every request to zero a range.
+    pub refuses_zeroes: bool,
     /// Pages that fail reads, and whether a write heals them.
     pub bad_pages: BTreeMap<u64, bool>,
     pub lie: Option<Lie>,
@@ -63,6 +65,8 @@ pub struct Disk {
     pub logical_block_bytes: u32,
     pub physical_block_bytes: u32,
     pub rotational: bool,
+    /// Whether it offers to zero a range by itself.
+    pub can_zero: bool,
     pub faults: Faults,
     pub traffic: Traffic,
     /// Seeds what was never written.
@@ -83,6 +87,7 @@ impl Disk {
             logical_block_bytes: 512,
             physical_block_bytes: 512,
             rotational: false,
+            can_zero: false,
             faults: Faults::default(),
             traffic: Traffic::default(),
             noise,

@@ -115,6 +115,23 @@ impl Host for SimHost {
         world.launch(io.disk, io.kind, sectors, Owner::Task(task, io.pages.to_vec()));
     }
 
+    fn can_zero(&self, disk: DiskId) -> bool {
+        self.world().disk(disk).can_zero
+    }
+
+    fn submit_zeroes(&self, task: TaskId, disk: DiskId, sector: u64, sectors: u32) {
+        let mut world = self.world();
+        assert!(world.disk(disk).can_zero && sectors % 8 == 0, "d{disk} cannot zero that");
+        world.volatile.tasks[usize::from(task)].flights += 1;
+        // Page 0 always holds zeroes.
+        let owner = Owner::Task(task, vec![0; sectors as usize / 8]);
+        world.launch(disk, IoKind::Write, sector..sector + u64::from(sectors), owner);
+        world.disk(disk).traffic.written_sectors -= u64::from(sectors);
+        if world.disk(disk).faults.refuses_zeroes {
+            world.volatile.flights.last_mut().expect("a flight").outcome = Some(false);
+        }
+    }
+
     fn take_failures(&self, task: TaskId) -> Option<DiskMask> {
         let state = &mut self.world().volatile.tasks[usize::from(task)];
         (state.flights == 0).then(|| std::mem::take(&mut state.failures))
@@ -142,7 +159,12 @@ impl Host for SimHost {
         let mut world = self.world();
         world.trace(1, format_args!("ecraid: {line}"));
         world.volatile.has_event |= level != Level::Detail;
+        world.details.extend((level == Level::Detail).then(|| line.clone()));
         world.log.push(line);
+    }
+
+    fn cache_bytes(&self) -> u64 {
+        self.world().cache_bytes
     }
 
     fn reserve_pages(&self, count: usize) -> Result<(), NoMemory> {
@@ -162,6 +184,11 @@ impl Host for SimHost {
     fn load(&self, page: PageId, offset: usize, bytes: &mut [u8]) {
         let world = self.world();
         world.texts.load(&world.volatile.pages[page as usize], offset, bytes);
+    }
+
+    fn copy_sector(&self, target: PageId, source: PageId, offset: usize) {
+        let (pages, sector) = (&mut self.world().volatile.pages, offset / SECTOR_BYTES);
+        pages[target as usize][sector] = pages[source as usize][sector];
     }
 
     fn hash(&self, page: PageId, seed: u64) -> u64 {

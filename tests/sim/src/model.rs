@@ -44,7 +44,9 @@ pub struct Model {
     others: NumberMap<Vec<Tag>>,
     changes: BTreeMap<u64, Change>,
     in_flight: BTreeMap<u64, Flight>,
-    next_request: u64,
+    pub next_request: u64,
+    /// Pages to which the array has owned up to losing a write. They hold whatever they are found to.
+    pub dropped: Pages,
     /// Pages that an accident may have made wrong.
     pub exposed: Pages,
     /// Those of them that were found wrong, for the accident to judge.
@@ -241,6 +243,10 @@ impl Model {
             let replaced = flight.rivals_in(sector);
             let is_right =
                 found == expected || others.contains(&found) || replaced.contains(&found);
+            if !is_right && self.dropped.contains(&(sector / PAGE_SECTORS)) {
+                self.allow(&[(sector, found)]);
+                continue;
+            }
             if self.exposed.contains(&(sector / PAGE_SECTORS)) {
                 self.wrong.extend((!is_right).then_some(sector / PAGE_SECTORS));
                 continue;

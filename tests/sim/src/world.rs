@@ -89,8 +89,12 @@ pub struct World {
     pub random: Random,
     pub texts: Texts,
     pub now_ms: u64,
+    /// What the host offers an array for its write cache.
+    pub cache_bytes: u64,
     /// Every line that the engine has logged.
     pub log: Vec<String>,
+    /// Those that raise no event, until a random life has looked at them.
+    pub(crate) details: Vec<String>,
     pub sabotage: Option<Sabotage>,
     /// 1 to print events, 2 to print member I/O too.
     pub verbosity: u8,
@@ -115,7 +119,9 @@ impl World {
             random: Random::new(seed),
             texts: Texts::default(),
             now_ms: 0,
+            cache_bytes: 128 << 20,
             log: Vec::new(),
+            details: Vec::new(),
             sabotage: None,
             verbosity: 0,
             fingerprint: 0,

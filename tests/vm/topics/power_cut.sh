@@ -1,9 +1,9 @@
 # shellcheck shell=bash
 # SPDX-License-Identifier: GPL-2.0
-# vm: --disks 27 --disk-size 8M
-# QEMU is killed while five arrays are written. The next boot has one test for each.
+# vm: --disks 32 --disk-size 8M
+# QEMU is killed while six arrays are written. The next boot has one test for each.
 
-declare -A FIRST_DISK=([files]=0 [journal]=5 [bitmap]=10 [reshape]=15 [rebuild]=21)
+declare -A FIRST_DISK=([files]=0 [journal]=5 [bitmap]=10 [reshape]=15 [rebuild]=21 [flushed]=27)
 # Of every stripe of a raw array, only the first strip is rewritten.
 STRIPE_BYTES=$((192 * K)) HOT_BYTES=$((64 * K)) STRIPES=64
 
@@ -34,7 +34,7 @@ start_hot_writes() {
   start_counting
   fio --name=hot --filename="$A" --direct=1 --ioengine=libaio --iodepth=16 --rw=randwrite --bs=2k --thread \
     --size=$((STRIPES * STRIPE_BYTES)) --zonemode=strided --zonerange=$HOT_BYTES --zonesize=8k \
-    --zoneskip=$((STRIPE_BYTES - HOT_BYTES)) --norandommap --time_based --runtime=1d --output=/dev/null &
+    --zoneskip=$((STRIPE_BYTES - HOT_BYTES)) --norandommap --fsync=16 --time_based --runtime=1d --output=/dev/null &
   eventually is_being_written
 }
 
@@ -69,6 +69,14 @@ before_power_cut() {
   pick rebuild
   is_past 0
   echo "$DONE" >/share/rebuild.done
+
+  # Last, so that these flushes are still only in the flush log.
+  pick flushed
+  set_rotational 1
+  create 5
+  put 0 "$M"
+  put 4096 4096
+  put 5120 1024 $((2 * M)) 8192
   echo cut >&3
   wait
 }
@@ -156,6 +164,19 @@ test_a_reshape_goes_on_without_two_members() {
   finish
   holds "$(bytes_of "$A") > $old_bytes"
   check_ext4
+}
+
+test_small_flushed_writes_without_two_members() {
+  pick flushed
+  raidtool extract "${D[@]:2:3}" --output extracted
+  cmp --bytes="$(busybox stat -c %s "$MODEL")" extracted "$MODEL"
+  assemble --read-only 0 1 2
+  verify
+  for _ in 1 2; do
+    stop
+    assemble 0 3 4
+    verify
+  done
 }
 
 test_a_rebuild_resumes_from_its_checkpoint() {

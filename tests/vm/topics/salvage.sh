@@ -60,7 +60,7 @@ test_a_resync_decodes_a_bad_page() {
   put 0 "$M"
   locate $((64 * K))
   # The region must be in use when the power goes, and a torn write must change nothing.
-  (while xfs_io -d -c "pwrite -q -i $MODEL 0 4096" "$A"; do : >wrote; done) &
+  (while xfs_io -d -c "pwrite -q -i $MODEL 0 4096" -c fsync "$A"; do : >wrote; done) &
   eventually test -e wrote
   cut_off 0 1 2 3 4
   wait $!

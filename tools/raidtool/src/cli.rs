@@ -348,7 +348,7 @@ pub struct Reshape {
 
 #[derive(Args)]
 #[command(group(
-    ArgGroup::new("settings").required(true).multiple(true).args(["consistency", "rebuild_reads", "checksums"])
+    ArgGroup::new("settings").required(true).multiple(true).args(["consistency", "rebuild_reads", "checksums", "write_cache"])
 ))]
 pub struct Set {
     /// The array
@@ -363,6 +363,9 @@ pub struct Set {
     /// Whether each page has a checksum that every read verifies. A scrub adds them
     #[arg(long, value_parser = ["on", "off"])]
     pub checksums: Option<String>,
+    /// Whether a write may end once it is in memory, as on a disk with a cache. Flushes work either way
+    #[arg(long, value_parser = ["on", "off"])]
+    pub write_cache: Option<String>,
 }
 
 #[derive(Args)]

@@ -25,6 +25,9 @@ pub struct Report {
     pub failures_left: usize,
     pub xor_engine: String,
     pub consistency: String,
+    /// The first release has none.
+    #[serde(default)]
+    pub write_cache: bool,
     pub journalling: bool,
     #[serde(default)]
     pub checksums: bool,
@@ -261,6 +264,7 @@ pub mod samples {
             failures_left: 2,
             xor_engine: "avx2".into(),
             consistency: "journal".into(),
+            write_cache: true,
             journalling: true,
             checksums: true,
             adding_checksums: false,

@@ -5,7 +5,9 @@ pub use super::request::expect::Expected;
 pub use super::request::route::{Leg, Pass, Route};
 pub use super::sums::pages::Digest;
 
-use super::{Array, COMMITTER, DISCARDER, FIRST_WORKER, SCHEDULER, SYNCER, WORKERS};
+use super::{
+    Array, COMMITTER, DESTAGER, DISCARDER, FIRST_WORKER, FLUSHER, SCHEDULER, SYNCER, WORKERS,
+};
 use crate::control::{Message, Setup, Status};
 use crate::error::Result;
 use crate::host::{DiskMask, Extent, Host, TaskId, CALLER, FIRST_LANE};
@@ -51,6 +53,8 @@ impl<H: Host> Array<H> {
             COMMITTER => apart!(array.run_committer(task)),
             SYNCER => apart!(array.run_syncer(task)),
             DISCARDER => apart!(array.run_discarder(task)),
+            DESTAGER => apart!(array.run_destager(task)),
+            FLUSHER => apart!(array.run_flusher(task)),
             SCHEDULER => apart!(array.run_scheduler(task)),
             FIRST_LANE.. => apart!(array.run_lane(task, usize::from(id - FIRST_LANE))),
             FIRST_WORKER.. if usize::from(id - FIRST_WORKER) < WORKERS => {
@@ -108,7 +112,7 @@ impl<H: Host> Array<H> {
         self.0.status()
     }
 
-    /// Ends the job's step, makes a checkpoint, and starts no more I/O of its own accord until
+    /// Ends the job's step, empties the write cache, makes a checkpoint, and starts no more I/O of its own accord until
     /// [`thaw`](Self::thaw). Users' requests are still served. Runs as [`CALLER`].
     pub async fn freeze(&self) {
         self.0.freeze(self.0.task(CALLER)).await;
@@ -125,6 +129,7 @@ impl<H: Host> Array<H> {
     pub async fn close(&self) {
         let task = self.0.task(CALLER);
         self.0.lock_control(task).await.hold_forever();
+        self.0.settle(task).await;
         self.0.shut_down(task).await;
     }
 }

@@ -9,14 +9,15 @@
 //! | `start`, `admin` | Opening and recovery; commands, status and sleep |
 //! | `jobs` | The scheduler and its workers |
 //! | `reconfigure` | Changes of the members, the layout and the way that writes are protected |
-//! | `request` | Users' requests, from admission to their end |
+//! | `request` | Users' requests, from admission to their end, and the write cache, which `cache` holds |
 //! | `stripe` | The stripe locks, and all that is done to one stripe |
 //! | `metadata` | Commits, checkpoints and the journal |
 //! | `sums` | The checksums, by the place of their pages |
 //! | `state` | What is known, and plain I/O to the members |
 //!
-//! Tasks wait for things in this order: the control lock, a stripe lock, pages, the journal, the
-//! checkpoint lock, the metadata writer, the saving of sums. `reconfigure/reshape.rs` has the one exception.
+//! Tasks wait for things in this order: the control lock, the flush log, a stripe lock, pages, the
+//! journal, the checkpoint lock, the metadata writer, the saving of sums. `reconfigure/reshape.rs` has
+//! the one exception.
 
 /// Makes `$layer` dereference to the layer in its field `below`.
 macro_rules! stands_on {
@@ -39,6 +40,7 @@ macro_rules! stands_on {
 
 mod admin;
 pub mod api;
+mod cache;
 mod jobs;
 mod metadata;
 mod reconfigure;
@@ -66,6 +68,10 @@ const FIRST_WORKER: TaskId = 5;
 const WORKERS: usize = 8;
 const _: () =
     assert!(JOB_TASKS.start == SCHEDULER && JOB_TASKS.end == FIRST_WORKER + WORKERS as u8);
+/// Writes the write cache back.
+const DESTAGER: TaskId = 14;
+/// Serves flushes from the flush log.
+const FLUSHER: TaskId = 15;
 const MAX_LANES: usize = TASKS - FIRST_LANE as usize;
 
 /// The outcome of work that only the array's failure, or lost data, can stop.

@@ -105,6 +105,8 @@ pub enum Message {
     RebuildReads(RebuildReads),
     /// `checksums on|off`
     Checksums(bool),
+    /// `write_cache on|off`
+    WriteCache(bool),
 }
 
 impl Message {
@@ -137,6 +139,7 @@ impl Message {
             "consistency" => Self::Consistency(words.keyword(verb)?),
             "rebuild_reads" => Self::RebuildReads(words.keyword(verb)?),
             "checksums" => Self::Checksums(words.switch(verb)?),
+            "write_cache" => Self::WriteCache(words.switch(verb)?),
             _ => return Err(error!(Invalid, "unknown message", "'{verb}'")),
         };
         words.finish()?;

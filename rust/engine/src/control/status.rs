@@ -181,6 +181,7 @@ impl Status {
                 .raw("failures_left", self.failures_left)
                 .text("xor_engine", self.xor_engine)
                 .text("consistency", self.settings.consistency.word())
+                .raw("write_cache", self.settings.write_cache)
                 .raw("journalling", self.journalling)
                 .raw("checksums", self.checksums)
                 .raw("adding_checksums", self.adding_checksums)

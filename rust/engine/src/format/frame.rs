@@ -17,6 +17,7 @@ const MIN_AREA_PAGES: u64 = 256;
 const MAX_AREA_PAGES: u64 = 1 << 18;
 const MIN_LOG_PAGES: u64 = 384;
 const MAX_LOG_PAGES: u64 = 8192;
+const MAX_FLUSH_LOG_PAGES: u64 = 4096;
 /// The pages of the intent map, and of the changed map.
 const REGION_MAP_PAGES: u64 = 4;
 const MAX_REGIONS: u64 = REGION_MAP_PAGES * PAGE_BITS as u64;
@@ -158,7 +159,8 @@ impl Frame {
         self.overhead_pages().saturating_add(layout.end_member_page())
     }
 
-    /// The most pages of data in one member's log record.
+    /// The most entries in one member's log record, and the most pages of data unless its batch
+    /// writes only whole stripes.
     pub fn record_pages(&self) -> usize {
         (self.log_pages as usize / 2).saturating_sub(1).min(MAX_ENTRIES)
     }
@@ -186,6 +188,15 @@ impl Frame {
     /// Where on a device the shadow of the checksums starts. It ends with the front body's room.
     pub(crate) fn shadow_page(&self) -> u64 {
         self.body_end_page().saturating_sub(1 + SHADOW_BLOCKS as u64)
+    }
+
+    /// The flush log: the end of the room for side 1's written map in the front area, unless a map
+    /// of `map_pages` needs that. Its length is even.
+    pub(crate) fn flush_log(&self, map_pages: u64) -> Option<core::ops::Range<u64>> {
+        let room = self.written_map_pages();
+        let unused = room.saturating_sub((room / 2).min(MAX_FLUSH_LOG_PAGES) & !1);
+        let map = self.map_page(MapKind::Written(1), End::Front, 0);
+        (map_pages <= unused).then(|| map.saturating_add(unused)..map.saturating_add(room))
     }
 
     /// The most stripes that a written map has room for.

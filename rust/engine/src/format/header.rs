@@ -10,6 +10,8 @@ pub const FORMAT_VERSION: u32 = 1;
 const MAGIC: &[u8; 8] = b"ECRAIDv\n";
 /// The roster tells of damage in ways that the first release does not know.
 pub(super) const FEATURE_DAMAGE: u32 = 1;
+/// The flush log may hold writes that are nowhere else.
+pub(super) const FEATURE_FLUSH_LOG: u32 = 1 << 2;
 /// A reshape was cancelled, and its cursor is going back.
 pub(super) const FEATURE_CANCEL: u32 = 1 << 5;
 /// Every write must keep the checksums in step.
@@ -19,8 +21,12 @@ pub(super) const FEATURE_APPENDED: u32 = 1 << 3;
 /// A layout has more than one tier.
 pub(super) const FEATURE_TIERS: u32 = 1 << 4;
 /// Features that a reader must know.
-const KNOWN_FEATURES: u32 =
-    FEATURE_DAMAGE | FEATURE_CHECKSUMS | FEATURE_APPENDED | FEATURE_TIERS | FEATURE_CANCEL;
+const KNOWN_FEATURES: u32 = FEATURE_DAMAGE
+    | FEATURE_CHECKSUMS
+    | FEATURE_FLUSH_LOG
+    | FEATURE_APPENDED
+    | FEATURE_TIERS
+    | FEATURE_CANCEL;
 const HASHED_BYTES: usize = SECTOR_BYTES - 8;
 
 /// Identifies a member, and vouches for the body that goes with it.

@@ -2,6 +2,7 @@
 //! The on-disk format. `Documentation/format.md` describes it.
 #![deny(clippy::arithmetic_side_effects)]
 
+mod flush_record;
 mod frame;
 mod header;
 mod lost;
@@ -12,6 +13,7 @@ mod sums;
 mod trust;
 
 pub use crate::role::Role;
+pub(crate) use flush_record::FlushHeader;
 pub use frame::{End, Frame, MapKind};
 pub use header::{Header, HeaderError, FORMAT_VERSION};
 pub use lost::LostRanges;

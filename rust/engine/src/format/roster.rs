@@ -1,7 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 //! The part of the metadata that changes as the array runs: members, settings and jobs.
 
-use super::header::{FEATURE_CANCEL, FEATURE_CHECKSUMS, FEATURE_DAMAGE};
+use super::header::{FEATURE_CANCEL, FEATURE_CHECKSUMS, FEATURE_DAMAGE, FEATURE_FLUSH_LOG};
 use super::{Checksums, LostRanges, Trust};
 use crate::bits::bit;
 use crate::error::Result;
@@ -12,6 +12,8 @@ use crate::role::Role;
 use crate::wire::{absurd, Reader, Writer};
 
 const NO_ROLE: u8 = u8::MAX;
+const FLAG_NO_WRITE_CACHE: u32 = 1 << 16;
+const FLAG_FLUSH_LOG: u32 = 1 << 17;
 const FLAG_RESHAPE_UNMOVED: u32 = 1 << 19;
 const FLAG_RESHAPE_CANCELLED: u32 = 1 << 20;
 
@@ -151,6 +153,8 @@ pub struct Settings {
     pub throttle_bytes: Option<u64>,
     /// Whether jobs are paused.
     pub paused: bool,
+    /// Whether a write may end once it is in memory.
+    pub write_cache: bool,
 }
 
 /// What a scrub has found, in stripes.
@@ -211,6 +215,8 @@ pub struct Roster {
     pub(crate) reshape_cancelled: bool,
     /// Where the checksums are, if there are any.
     pub(crate) checksums: Option<Checksums>,
+    /// Whether the flush log counts after a crash.
+    pub(crate) has_flush_log: bool,
 }
 
 impl Roster {
@@ -227,7 +233,13 @@ impl Roster {
             resync: false,
             forced: false,
             log_key: 0,
-            settings: Settings { consistency, rebuild_reads, throttle_bytes: None, paused: false },
+            settings: Settings {
+                consistency,
+                rebuild_reads,
+                throttle_bytes: None,
+                paused: false,
+                write_cache: true,
+            },
             scrub: None,
             last_scrub: None,
             last_job: None,
@@ -239,6 +251,7 @@ impl Roster {
             reshape_unmoved: false,
             reshape_cancelled: false,
             checksums: None,
+            has_flush_log: false,
         })
     }
 
@@ -249,6 +262,7 @@ impl Roster {
             && !self.recomputes;
         chosen([
             (!is_plain, FEATURE_DAMAGE),
+            (self.has_flush_log, FEATURE_FLUSH_LOG),
             (self.reshape_cancelled, FEATURE_CANCEL),
             (self.checksums.is_some(), FEATURE_CHECKSUMS),
         ])
@@ -304,7 +318,8 @@ impl Roster {
             out.u64(seat.absence.floor);
             out.u64(seat.absence.left);
         }
-        let Settings { consistency, rebuild_reads, throttle_bytes, paused } = self.settings;
+        let Settings { consistency, rebuild_reads, throttle_bytes, paused, write_cache } =
+            self.settings;
         let repair = self.scrub.is_some_and(|scrub| scrub.repair);
         let (scrubbing, scrubbed) = (self.scrub.is_some(), self.last_scrub.is_some());
         let flags =
@@ -314,6 +329,8 @@ impl Roster {
         let flags = flags.chain([self.maps_exist, self.recomputes, self.job_lost_data, has_trust]);
         let flags = flags.chain([self.checksums.is_some()]);
         let later = chosen([
+            (!write_cache, FLAG_NO_WRITE_CACHE),
+            (self.has_flush_log, FLAG_FLUSH_LOG),
             (self.reshape_unmoved, FLAG_RESHAPE_UNMOVED),
             (self.reshape_cancelled, FLAG_RESHAPE_CANCELLED),
         ]);
@@ -342,6 +359,7 @@ impl Roster {
             core::array::from_fn(|position| flags >> position & 1 != 0);
         let [maps_exist, recomputes, job_lost_data, has_trust, has_checksums] =
             core::array::from_fn(|position| flags >> 9 >> position & 1 != 0);
+        let write_cache = flags & FLAG_NO_WRITE_CACHE == 0;
         let log_key = input.u64()?;
         let consistency = Consistency::from_number(input.u8()?)?;
         let rebuild_reads = RebuildReads::from_number(input.u8()?)?;
@@ -354,7 +372,7 @@ impl Roster {
             resync,
             forced,
             log_key,
-            settings: Settings { consistency, rebuild_reads, throttle_bytes, paused },
+            settings: Settings { consistency, rebuild_reads, throttle_bytes, paused, write_cache },
             scrub: scrubbing.then_some(Scrub { repair }),
             last_scrub: scrubbed.then_some(ScrubTally::decode(input)?),
             last_job: job_ended.then_some(last_job),
@@ -366,6 +384,7 @@ impl Roster {
             reshape_unmoved: flags & FLAG_RESHAPE_UNMOVED != 0,
             reshape_cancelled: flags & FLAG_RESHAPE_CANCELLED != 0,
             checksums: has_checksums.then(|| Checksums::decode(input)).transpose()?,
+            has_flush_log: flags & FLAG_FLUSH_LOG != 0,
         };
         roster.is_sound().then_some(roster).ok_or_else(|| absurd("list of members"))
     }

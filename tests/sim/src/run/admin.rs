@@ -20,7 +20,7 @@ pub fn is_out(state: MemberState) -> bool {
 impl Run {
     pub(super) fn administer(&mut self) {
         let status = self.machine.status();
-        let line = match self.random.below(24) {
+        let line = match self.random.below(25) {
             0..=15 if status.health == Health::Degraded && self.random.one_in(2) => {
                 self.mend(&status)
             }
@@ -35,6 +35,7 @@ impl Run {
             18 | 19 => Some("resume".into()),
             20 | 21 => Some(format!("throttle {}", self.random.pick(&["auto", "1m", "8m", "40m"]))),
             22 => Some(format!("rebuild_reads {}", self.random.pick(&["fewest", "sequential"]))),
+            23 => Some(format!("write_cache {}", self.random.pick(&["on", "on", "off"]))),
             // Only checksums that are kept in step across a crash can tell these members' faults.
             _ if self.ledger.silent != 0 => None,
             _ if self.random.one_in(2) => {

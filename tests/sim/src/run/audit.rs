@@ -39,6 +39,13 @@ impl Run {
         let tally = self.scrub("scrub");
         assert_eq!(tally, ScrubTally::default(), "parity is wrong");
         self.read_all(&[]);
+        if self.lost_from.is_some() {
+            // Flushes work again only after a start.
+            self.stop_cleanly();
+            self.boot(false);
+            return self.audit();
+        }
+        self.model.dropped.clear();
         self.count("audits");
     }
 

@@ -156,7 +156,9 @@ impl Run {
         new.pages += self.random.pick(&[0, 0, 1, 37]);
         new.logical_block_bytes = self.block_bytes;
         new.physical_block_bytes = self.random.pick(&[self.block_bytes, 4096]);
-        new.rotational = self.random.one_in(20);
+        new.rotational = self.spins || self.random.one_in(40);
+        new.can_zero = self.random.one_in(2);
+        new.faults.refuses_zeroes = self.random.one_in(4);
         *self.machine.world().disk(disk) = new;
         self.ledger.hurt &= !bit(disk);
         self.ledger.silent &= !bit(disk);

@@ -81,6 +81,10 @@ struct Run {
     /// The size of new disks.
     member_bytes: u64,
     memory: &'static str,
+    /// Whether all disks have slow seeks.
+    spins: bool,
+    /// If a cached write has been lost since the start: the next request at that time.
+    lost_from: Option<u64>,
     /// The devices that the next table names.
     attached: DiskMask,
     read_only: bool,
@@ -101,6 +105,7 @@ impl Run {
         let (machine, mut random) = (Machine::new(seed), Random::new(!seed));
         machine.world().sabotage = options.sabotage;
         machine.world().verbosity = options.verbosity;
+        machine.world().cache_bytes = random.pick(&[1 << 20, 2 << 20, 128 << 20]);
         let family = Family::BUILT_IN.get((seed % (Family::BUILT_IN.len() as u64 + 1)) as usize);
         Self {
             machine,
@@ -117,6 +122,8 @@ impl Run {
             },
             frame: Frame::new(0, 512),
             memory: random.pick(&["4k", "400k", "1m", "2m", "6m"]),
+            spins: random.one_in(3),
+            lost_from: None,
             attached: 0,
             read_only: false,
             is_lossy: random.one_in(8),
@@ -203,10 +210,14 @@ impl Run {
                 self.random.pick(&["on", "on", "off"]),
             );
             match self.machine.open(&table_line(self.family.name(), &options, self.attached)) {
-                Ok(()) => return self.take_stock(),
+                Ok(()) => break,
                 Err(error) => assert_eq!(error.cause, Cause::Invalid, "{error}"),
             }
         }
+        if self.random.one_in(4) {
+            self.order("write_cache off");
+        }
+        self.take_stock();
     }
 
     /// Uses the array for a while, and leaves all that is under way as it is.

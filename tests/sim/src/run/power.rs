@@ -65,6 +65,7 @@ impl Run {
     }
 
     pub(super) fn crash(&mut self) {
+        self.follow_cache();
         let exposed = self.machine.world().exposed();
         self.machine.crash();
         let log = u64::from(self.frame.area_pages)..self.frame.data_page();
@@ -159,6 +160,7 @@ impl Run {
             }
         }
         self.machine.set_short_of_memory(false);
+        self.lost_from = None;
         self.count(if read_only { "read-only starts" } else { "starts" });
         self.has_outage &= read_only;
         self.take_stock();

@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 //! Requests of all kinds, sizes and alignments, each checked against the model.
 
+use super::accidents::Accident;
 use super::Run;
 use crate::model::{overlap, pages, sectors, Meeting};
 use crate::random::Random;
@@ -141,14 +142,43 @@ impl Run {
         }
     }
 
+    /// A write may be lost from the cache only where it could have failed without one.
+    pub(super) fn follow_cache(&mut self) {
+        let lines = std::mem::take(&mut self.machine.world().details);
+        for line in lines {
+            if line.ends_with("back from the flush log") {
+                self.count("starts that replay the flush log");
+            }
+            let Some(range) = line.strip_prefix("lost a write to sectors ") else { continue };
+            let (start, end) = range.split_once(" to ").expect("a range");
+            let lost = start.parse().expect("a sector")..end.parse().expect("a sector");
+            let may_refuse =
+                |accident: &Accident| pages(&lost).all(|page| accident.may_refuse.contains(&page));
+            let is_excused =
+                self.ledger.may_have_lost_data || self.accident.as_ref().is_some_and(may_refuse);
+            assert!(is_excused || self.has_outage, "a write to {lost:?} is lost within tolerance");
+            self.model.dropped.extend(pages(&lost));
+            self.lost_from.get_or_insert(self.model.next_request);
+            self.ledger.may_doubt = true;
+            self.count("cached writes lost beyond tolerance");
+        }
+    }
+
     pub(super) fn end_requests(&mut self) {
+        self.follow_cache();
         for request in self.machine.take_ended() {
             self.count(if request.failed {
                 "requests failed beyond tolerance"
             } else {
                 "requests"
             });
+            let awaits_cache = request.extent.kind == RequestKind::Flush || request.extent.durable;
+            let is_due = awaits_cache
+                && !matches!(request.extent.kind, RequestKind::Read | RequestKind::Discard)
+                && self.lost_from.is_some_and(|from| request.number >= from);
+            assert!(request.failed || !is_due, "a flush ends well after a write was lost");
             let is_excused = self.has_outage
+                || awaits_cache && self.lost_from.is_some()
                 || self.ledger.may_have_lost_data
                 || self.accident.as_ref().is_some_and(|accident| {
                     let excused = match request.extent.kind {

@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 //! The engine on simulated disks: random lives, directed scenarios and fuzzing.
 
+mod cache;
 mod cancel;
 mod checksums;
 mod cuts;

@@ -377,6 +377,8 @@ fn a_member_that_dies_under_the_resync_has_nothing_given_up() {
     // Where its parities agree, the resync goes on without the member.
     rig.machine.world().disk(places[2].0).poke(places[2].1, garbage(1));
     rig.open(rig.all);
+    // The jobs' task is held back, so that the stripe is still to come when the member dies.
+    rig.machine.slow_down(u8::MAX, 4);
     rig.command("resume");
     rig.machine.world().pull(places[0].0);
     rig.machine.run_until("the resync's end", |machine| machine.is_idle());

@@ -112,6 +112,7 @@ pub fn set(array: &Running, options: &Set) -> Result<()> {
         ("consistency", options.consistency.map(Keyword::word)),
         ("rebuild_reads", options.rebuild_reads.map(Keyword::word)),
         ("checksums", options.checksums.as_deref()),
+        ("write_cache", options.write_cache.as_deref()),
     ];
     for (setting, value) in settings {
         if let Some(value) = value {

@@ -174,6 +174,7 @@ fn facts(report: &Report) -> Vec<Vec<String>> {
         ("Code", Some(code)),
         ("Consistency", Some(consistency)),
         ("Checksums", Some(checksums.into())),
+        ("Write cache", (!report.write_cache).then(|| "off".into())),
         ("Stripes", report.shared_stripes.then(|| shared.into())),
         ("Job", Some(report.job.as_ref().map_or("none".into(), advice::job))),
         ("Throttle", report.throttle_bytes.map(|rate| format!("{}/s", size(rate)))),

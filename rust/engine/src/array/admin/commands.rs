@@ -16,17 +16,24 @@ use core::fmt::Write;
 impl<H: Host> Admin<H> {
     pub async fn command(&self, message: Message, out: &mut (dyn Write + Send)) -> Result<()> {
         let task = self.task(CALLER);
-        match message {
-            Message::Report => return self.report(out),
-            Message::Locate(offset) => return self.locate(offset, out),
-            Message::Reshape(reshape) if reshape.dry_run => return self.dry_run(&reshape, out),
-            _ => {}
+        if !matches!(message, Message::Report) {
+            // What the administrator asks for, or asks about, takes in every write that has ended.
+            self.settle(task).await;
         }
+        match message {
+            Message::Report => self.report(out),
+            Message::Locate(offset) => self.locate(offset, out),
+            Message::Reshape(ref reshape) if reshape.dry_run => self.dry_run(reshape, out),
+            _ => apart!(self.carry_out(task, &message)),
+        }
+    }
+
+    async fn carry_out(&self, task: Task<'_, H>, message: &Message) -> Result<()> {
         ensure!(!self.read_only, ReadOnly, "the array is read-only");
         if self.members.with(|members| members.access().failed) {
             return Err(IoFailed.into());
         }
-        match message {
+        match *message {
             Message::Fail(disk) => self.fail(task, disk).await?,
             Message::Remove(disk) => self.remove(task, disk).await?,
             Message::Add { disk, force } => self.add(task, disk, None, force).await?,
@@ -37,7 +44,7 @@ impl<H: Host> Admin<H> {
             }
             Message::RecomputeParity => self.order_scrub(task, ScrubDepth::Recompute).await?,
             Message::Cancel => self.cancel_scrub(task).await?,
-            Message::Reshape(reshape) => self.start_reshape(task, &reshape).await?,
+            Message::Reshape(ref reshape) => self.start_reshape(task, reshape).await?,
             Message::CancelReshape => apart!(self.cancel_reshape(task))?,
             Message::CancelReplace => apart!(self.cancel_replace(task))?,
             Message::Pause => self.pause(task).await?,
@@ -57,6 +64,7 @@ impl<H: Host> Admin<H> {
             }
             Message::Checksums(true) => apart!(self.turn_checksums_on(task))?,
             Message::Checksums(false) => apart!(self.turn_checksums_off(task))?,
+            Message::WriteCache(is_on) => apart!(self.switch_cache(task, is_on))?,
             Message::Report | Message::Locate(_) => {}
         }
         Ok(self.wait_committed(task).await?)
@@ -65,6 +73,20 @@ impl<H: Host> Admin<H> {
     fn set(&self, what: impl core::fmt::Display, edit: impl FnOnce(&mut Settings)) {
         self.change(|members| members.edit_settings(edit));
         self.notice(format_args!("{what}"));
+    }
+
+    async fn switch_cache(&self, task: Task<'_, H>, is_on: bool) -> Result<()> {
+        if is_on {
+            self.start_caching(task, &self.lock_control(task).await).await?;
+        } else {
+            self.stop_caching(task).await;
+            self.change(|members| members.set_flush_log(false));
+        }
+        self.set(
+            format_args!("the write cache is now {}", if is_on { "on" } else { "off" }),
+            |settings| settings.write_cache = is_on,
+        );
+        Ok(())
     }
 
     async fn pause(&self, task: Task<'_, H>) -> Result<()> {

@@ -2,6 +2,7 @@
 //! Holds the array still while the machine sleeps or restarts. Hibernation brings back the memory
 //! of an earlier moment, so from then on the members must change only for users' requests.
 
+use crate::array::cache::Hold;
 use crate::array::Admin;
 use crate::assemble::loaded_header;
 use crate::format::End;
@@ -13,6 +14,7 @@ impl<H: Host> Admin<H> {
     pub async fn freeze(&self, task: Task<'_, H>) {
         self.members.with(|members| members.set_frozen(true));
         let _control = self.lock_control(task).await;
+        self.empty_cache(task, Hold::Sleep).await;
         if !self.read_only && self.is_dirty() {
             // If this fails so has the array, which then writes nothing.
             let _ = self.checkpoint(task).await;
@@ -27,6 +29,7 @@ impl<H: Host> Admin<H> {
                 members.fail_array();
             }
         });
+        self.cache.release(Hold::Sleep);
         if has_moved_on {
             self.warn(format_args!("was written while the machine slept, so it has failed; stop it and assemble it again"));
         } else if !self.read_only && self.is_dirty() {

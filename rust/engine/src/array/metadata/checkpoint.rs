@@ -12,6 +12,9 @@ use crate::ids::Set;
 use crate::pages::{self, CHUNK_PAGES, MAP_STAGING_PAGES};
 use crate::sync::Task;
 
+/// Where in the checkpoint's sector the flush log's tail lies.
+pub const FLUSH_TAIL_WORD: usize = 56;
+
 impl<H: Host> Metadata<H> {
     /// Makes all work so far durable, and frees the journal of every batch that was sealed by now.
     pub async fn checkpoint(&self, task: Task<'_, H>) -> Outcome {
@@ -28,6 +31,8 @@ impl<H: Host> Metadata<H> {
     }
 
     async fn save_checkpoint(&self, task: Task<'_, H>, progress: &Checkpoint) -> Outcome {
+        // Read before the flush and the written maps, which make the epochs before it needless.
+        let flush_tail = self.flush_tail.get();
         let mut writer = self.lock_writer(task).await;
         if self.grown_disks().any() {
             self.change(|_| ());
@@ -48,7 +53,7 @@ impl<H: Host> Metadata<H> {
         } else {
             self.flush_members(task, &mut writer).await?;
         }
-        self.stage_checkpoint(progress);
+        self.stage_checkpoint(progress, flush_tail);
         self.write_checkpoint(task, &mut writer).await;
         apart!(self.commit(task, &mut writer))?;
         self.sync_requests.set_saved_map_changes(map_changes);
@@ -57,8 +62,9 @@ impl<H: Host> Metadata<H> {
     }
 
     #[inline(never)]
-    fn stage_checkpoint(&self, progress: &Checkpoint) {
+    fn stage_checkpoint(&self, progress: &Checkpoint, flush_tail: u64) {
         let mut payload = progress.encode();
+        payload.get_mut(FLUSH_TAIL_WORD).into_iter().for_each(|word| *word = flush_tail);
         for side in self.view().sides() {
             store_census(&mut payload, &side.layout, side.written.saved_sectors());
         }

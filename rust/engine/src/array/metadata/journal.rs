@@ -5,7 +5,11 @@
 //! prereads are in, and puts one record on each member involved. So only the last batch can be
 //! incomplete, and none of its writes has begun in place. The journal has two halves, and one is reused
 //! only after a checkpoint has passed all its batches.
+//!
+//! A record has at most as many pages as its trailer has entries, so that a recovery can make it anew
+//! from any of them. A batch that writes only whole stripes needs one entry for each, and may fill a half.
 
+use super::gathering::Gathering;
 use super::prereads::Prereads;
 use super::Metadata;
 use crate::array::state::member_io::IoList;
@@ -42,6 +46,12 @@ struct Batch {
     disks: DiskSet,
     cursor: u32,
     has_leader: bool,
+    /// The writes that have joined, and those that have found no room.
+    writers: u64,
+    /// Whether one of them is not of a whole stripe.
+    has_parts: bool,
+    /// Whether a record has more pages than such a write allows.
+    is_long: bool,
     /// Whether a record has had no room for a page.
     has_overflowed: bool,
     followers: Waiters,
@@ -75,7 +85,10 @@ pub struct Journal {
     /// 1 once the array has failed.
     broken: Word,
     pub prereads: Prereads,
+    pub gathering: Gathering,
     record_pages: usize,
+    /// The most pages of a record in a batch of whole stripes.
+    most_pages: usize,
     half_pages: u32,
 }
 
@@ -88,10 +101,10 @@ struct RecordSizes {
 }
 
 impl Batch {
-    fn new(record_pages: usize) -> core::result::Result<Self, NoMemory> {
+    fn new(record_pages: usize, most_pages: usize) -> core::result::Result<Self, NoMemory> {
         let record = |_| {
             let (entries, pages) =
-                (List::with_capacity(record_pages)?, List::with_capacity(record_pages + 1)?);
+                (List::with_capacity(record_pages)?, List::with_capacity(most_pages + 1)?);
             Ok::<_, NoMemory>(Record {
                 entries,
                 pages,
@@ -112,16 +125,30 @@ impl Batch {
         records.filter(move |(disk, _)| disks.has(*disk))
     }
 
-    fn has_room(&self, sizes: &RecordSizes, access: &Access, limit: usize) -> bool {
+    fn has_room(
+        &self,
+        sizes: &RecordSizes,
+        access: &Access,
+        is_whole: bool,
+        journal: &Journal,
+    ) -> bool {
+        let limit = journal.record_pages;
+        let is_long = is_whole && !self.has_parts;
+        if !is_long && self.is_long {
+            return false;
+        }
         sizes.roles.iter().all(|role| {
             let size = sizes.pages.get(role.index()).map_or(0, |&size| usize::from(size));
             let mut records =
                 access.writers(role).iter().filter_map(|disk| self.records.get(disk.index()));
-            records.all(|record| record.entries.len().max(record.pages.len()) + size <= limit)
+            records.all(|Record { entries, pages, .. }| match is_long {
+                true => entries.len() < limit && pages.len() + size <= journal.most_pages,
+                false => entries.len().max(pages.len()) + size <= limit,
+            })
         })
     }
 
-    fn add(&mut self, io_list: &IoList, sizes: &RecordSizes, access: &Access) {
+    fn add(&mut self, io_list: &IoList, sizes: &RecordSizes, access: &Access, limit: usize) {
         for (role, member_page, pages) in io_list.iter() {
             for disk in access.writers(role).iter() {
                 if let Some(record) = self.records.get_mut(disk.index()) {
@@ -138,6 +165,7 @@ impl Batch {
             for disk in disks.iter() {
                 if let Some(record) = self.records.get_mut(disk.index()) {
                     record.data_hash = record.data_hash.wrapping_add(hash);
+                    self.is_long |= record.pages.len() > limit;
                 }
             }
         }
@@ -150,6 +178,7 @@ impl Batch {
             record.data_hash = 0;
         }
         (self.disks, self.cursor, self.has_leader) = (Set::EMPTY, 0, false);
+        (self.writers, self.has_parts, self.is_long) = (0, false, false);
     }
 }
 
@@ -204,7 +233,7 @@ impl JournalState {
     }
 
     /// Finds the open batch a place and takes it, if the one before is durable and there is space.
-    /// Tells whether that began a new half.
+    /// Tells whether that began a new half while the other is still in use.
     fn seal(&mut self, half_pages: u32) -> Option<(Batch, bool)> {
         self.idle.as_ref()?;
         let used = |disk: DiskId| self.used.get(usize::from(disk)).copied().unwrap_or(half_pages);
@@ -225,16 +254,17 @@ impl JournalState {
             }
         }
         self.number += 1;
-        Some((batch, full))
+        Some((batch, full && self.tail < self.half_first))
     }
 }
 
 impl Journal {
-    pub fn new(frame: &Frame) -> core::result::Result<Self, NoMemory> {
-        let record_pages = frame.record_pages();
+    pub fn new(frame: &Frame, is_rotational: bool) -> core::result::Result<Self, NoMemory> {
+        let (record_pages, half_pages) = (frame.record_pages(), frame.log_pages / 2);
+        let most_pages = if is_rotational { half_pages as usize - 1 } else { record_pages };
         let state = JournalState {
-            open: Batch::new(record_pages)?,
-            idle: Some(Batch::new(record_pages)?),
+            open: Batch::new(record_pages, most_pages)?,
+            idle: Some(Batch::new(record_pages, most_pages)?),
             number: 0,
             held: list::filled(TASKS, NO_BATCH)?,
             watched: false,
@@ -250,8 +280,10 @@ impl Journal {
             logged,
             broken,
             prereads: Prereads::new(),
+            gathering: Gathering::new(),
             record_pages,
-            half_pages: frame.log_pages / 2,
+            most_pages,
+            half_pages,
         })
     }
 
@@ -311,18 +343,36 @@ impl<H: Host> Metadata<H> {
         access: &Access,
         cursor: u32,
     ) -> Outcome {
+        self.join_batch(task, io_list, access, cursor, false).await
+    }
+
+    /// The same. A write `is_whole` if it gives every member of one stripe all of its strip.
+    pub async fn join_batch(
+        &self,
+        task: Task<'_, H>,
+        io_list: &IoList,
+        access: &Access,
+        cursor: u32,
+        is_whole: bool,
+    ) -> Outcome {
         let journal = &self.journal;
         io_list.check(&self.host);
         let sizes = RecordSizes::of(self, io_list);
         // Members that are away are taken back if no survivor knows of a write, so all must.
         let is_first_missed = self.cached.is_degraded() && !self.maps.shows_changes();
+        let mut counted_in = NO_BATCH;
         let join = |state: &mut JournalState| {
             if state.broken {
                 return Some(Err(IoFailed));
             }
+            if core::mem::replace(&mut counted_in, state.number) != state.number {
+                state.open.writers += 1;
+                journal.gathering.arrive(&self.host);
+            }
             // An empty batch takes anything that the callers make, so this wait ends.
-            state.open.has_room(&sizes, access, journal.record_pages).then_some(())?;
-            state.open.add(io_list, &sizes, access);
+            state.open.has_room(&sizes, access, is_whole, journal).then_some(())?;
+            state.open.add(io_list, &sizes, access, journal.record_pages);
+            state.open.has_parts |= !is_whole;
             if cursor != 0 {
                 // Every member gets a record, so that any survivor can tell where the cursor is.
                 (state.open.cursor, state.open.disks) =
@@ -354,15 +404,19 @@ impl<H: Host> Metadata<H> {
             .state
             .until(task.id, |state| (state.idle.is_some() || state.broken).then_some(()))
             .await;
+        if self.budget.is_rotational {
+            let writers = || journal.state.with(|state| state.open.writers);
+            journal.gathering.wait(task, || writers() + self.pool.waiters() as u64).await;
+        }
         journal.prereads.wait(task).await;
         let seal = |state: &mut JournalState| match state.broken {
             true => Some(Err(IoFailed)),
             false => state.seal(journal.half_pages).map(Ok),
         };
-        let (mut batch, new_half) = journal.state.until(task.id, seal).await?;
+        let (mut batch, needs_checkpoint) = journal.state.until(task.id, seal).await?;
         // Writers that found no room can join the new open batch.
         journal.state.update(&self.host, |_| ());
-        if new_half {
+        if needs_checkpoint {
             self.request_checkpoint();
         }
         self.start_records(task, &mut batch, number);

@@ -4,6 +4,7 @@
 
 pub mod checkpoint;
 pub mod commit;
+pub mod gathering;
 pub mod inspect;
 pub mod intent;
 pub mod journal;
@@ -16,12 +17,15 @@ use crate::array::sums::Sums;
 use crate::error::Result;
 use crate::host::Host;
 use crate::sync::{Mutex, MutexGuard, Task};
+use ecraid_base::Word;
 use journal::Journal;
 use writer::MetadataWriter;
 
 pub struct Metadata<H: Host> {
     below: Sums<H>,
     pub journal: Journal,
+    /// The first epoch of the flush log that counts, for the next checkpoint to save.
+    pub flush_tail: Word,
     writer: Mutex<MetadataWriter>,
     /// Held through a checkpoint, so that they reach the members in order.
     checkpointing: Mutex<()>,
@@ -32,7 +36,8 @@ stands_on!(Metadata, Sums);
 impl<H: Host> Metadata<H> {
     pub fn new(below: Sums<H>, writer: MetadataWriter) -> Result<Self> {
         Ok(Self {
-            journal: Journal::new(&below.frame)?,
+            journal: Journal::new(&below.frame, below.budget.is_rotational)?,
+            flush_tail: Word::new(0),
             writer: Mutex::new(writer)?,
             checkpointing: Mutex::new(())?,
             below,

@@ -46,6 +46,10 @@ impl<H: Host> Metadata<H> {
             while let Some(request) = flushes.pop() {
                 self.host.complete(request, outcome);
             }
+            if is_requested && self.maps.intent.is_empty() {
+                // The period starts anew, as there is nothing else that it times.
+                deadline_ms = None;
+            }
             if is_periodic && self.sweep_intent(task, false).await == Ok(true) {
                 self.schedule_checkpoint();
             }

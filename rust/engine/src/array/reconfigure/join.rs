@@ -3,6 +3,7 @@
 //! leaves it either a member or none.
 
 use super::Reconfigure;
+use crate::array::cache::Hold;
 use crate::array::metadata::writer::MetadataWriter;
 use crate::array::request::ControlGuard;
 use crate::array::state::damage::pages_of_role;
@@ -111,6 +112,20 @@ impl<H: Host> Reconfigure<H> {
 
     /// Seats a device, to be filled for `role` or, without one, as a spare.
     pub async fn join(
+        &self,
+        task: Task<'_, H>,
+        control: &ControlGuard<'_, H>,
+        newcomer: Newcomer,
+        role: Option<Role>,
+    ) -> Result<()> {
+        // The newcomer will count as a member that can be relied on, but has no flush log.
+        self.empty_cache(task, Hold::Change).await;
+        let joined = apart!(self.seat_newcomer(task, control, newcomer, role));
+        self.resume_cache(control);
+        joined
+    }
+
+    async fn seat_newcomer(
         &self,
         task: Task<'_, H>,
         control: &ControlGuard<'_, H>,

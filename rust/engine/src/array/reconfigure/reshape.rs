@@ -4,6 +4,7 @@
 
 use super::join::Newcomer;
 use super::Reconfigure;
+use crate::array::cache::Hold;
 use crate::array::metadata::writer::{Body, MetadataWriter};
 use crate::array::request::admission::Fence;
 use crate::array::request::ControlGuard;
@@ -126,8 +127,11 @@ impl<H: Host> Reconfigure<H> {
         let body = Body::new(&shape)?;
         self.provide_for(&view, control)?;
         drop(shape);
+        // The array may shrink, and its written map may grow over the flush log.
+        self.empty_cache(task, Hold::Change).await;
         self.fence(task, control, Fence::All).await;
         let adopted = self.switch(task, control, &view, &mut all_contexts, body, newcomers).await;
+        self.resume_cache(control);
         self.lift_fence(control);
         adopted
     }

@@ -2,9 +2,11 @@
 //! Holds requests back and waits for those in flight, so that the holder of the control lock can
 //! change where data lies.
 
+use super::absorb::rest_of;
 use super::admission::Fence;
 use super::{ControlGuard, Requests};
 use crate::array::state::view::LayoutView;
+use crate::array::DESTAGER;
 use crate::bits::{bit, ones};
 use crate::host::{DiskId, Host, Queue};
 use crate::ids::{Id, Role};
@@ -33,12 +35,14 @@ impl<H: Host> Requests<H> {
         self.drain(task, control).await;
     }
 
-    /// Shows `visit` each request that waits at the fence.
+    /// Shows `visit` each request that waits at the fence, unless the write cache has any of it.
     pub fn visit_parked(&self, visit: impl Fn(&mut H::Request)) {
         for shard in self.admission.shards.iter() {
             let mut parked = shard.with(|shard| core::mem::take(&mut shard.parked));
             while let Some(mut request) = parked.pop() {
-                visit(&mut request);
+                if !self.cache.overlaps(&rest_of(&request)) {
+                    visit(&mut request);
+                }
                 shard.with(|shard| shard.parked.push(request));
             }
         }
@@ -54,6 +58,7 @@ impl<H: Host> Requests<H> {
             shard.fence = Fence::None;
             core::iter::from_fn(|| shard.parked.pop()).for_each(|request| ready.push(request));
         });
+        self.host.wake(DESTAGER);
         core::iter::from_fn(|| ready.pop()).for_each(|request| self.route(request));
     }
 

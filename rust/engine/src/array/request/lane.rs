@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 //! Owns the lanes' tasks. Each gathers the requests for one of its stripes, locks that, and serves
-//! them together: reads first, then writes.
+//! them together: reads first, then writes. In between it takes write-backs from the cache.
 
 use super::Requests;
 use crate::array::stripe::context::StripeContext;
@@ -49,7 +49,11 @@ impl<H: Host> Requests<H> {
         let Some(lane) = self.lanes().get(number) else { return };
         let mut batch = lane.with(Lane::take_batch);
         loop {
-            let mut guard = self.lock_for_batch(task, lane, &mut batch).await;
+            let (mut guard, write_back) = self.lock_for_batch(task, lane, &mut batch).await;
+            if let Some(work) = write_back {
+                apart!(self.write_back(task, lane, guard, work));
+                continue;
+            }
             let Some(ticket) = batch.first().map(|(first, _)| first.ticket()) else { continue };
             match guard.context(ticket.side, ticket.stripe) {
                 Ok(context) if !context.is_written() && self.is_being_discarded(ticket.stripe) => {
@@ -60,6 +64,9 @@ impl<H: Host> Requests<H> {
                 Ok(context) => {
                     self.await_neighbours(task, lane, &mut batch, context).await;
                     apart!(self.serve_reads(task, context, &mut batch));
+                    for (request, _) in batch.iter_mut().filter(|(request, _)| is_read(request)) {
+                        self.overlay_cache(request, sectors(request));
+                    }
                     apart!(self.serve_writes(task, context, &mut batch));
                 }
                 Err(IoFailed) => batch.iter_mut().for_each(|(_, failed)| *failed = true),

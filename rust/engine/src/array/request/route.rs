@@ -1,5 +1,5 @@
 // SPDX-License-Identifier: GPL-2.0
-//! Owns the way of a request: straight to a member, or piece by piece to the lanes of its stripes,
+//! Owns the way of a request: to the write cache, straight to a member, or piece by piece to the lanes of its stripes,
 //! to the discarder, or to wait at a fence.
 
 use super::admission::{Piece, Shard};
@@ -65,9 +65,14 @@ impl<H: Host> Requests<H> {
     /// Decides how the start of `extent` is served. Never waits.
     #[inline]
     pub fn admit(&self, extent: Extent) -> Route {
-        // A lost count only makes a job a little bolder, so this need not be atomic.
-        self.activity.set(self.activity.get().wrapping_add(1));
+        // Mostly only read, so that the CPUs can all keep it in their caches.
+        if self.is_active.get() == 0 {
+            self.is_active.set(1);
+        }
         match extent.kind {
+            _ if self.is_for_cache(extent) && !extent.durable => {
+                Route::Queued { sectors: extent.sectors, ticket: Ticket::default() }
+            }
             RequestKind::Read | RequestKind::Write => self.split(extent),
             _ => Route::Queued { sectors: extent.sectors, ticket: Ticket::default() },
         }
@@ -77,7 +82,7 @@ impl<H: Host> Requests<H> {
     #[inline]
     pub fn submit(&self, request: H::Request) {
         match request.extent().kind {
-            RequestKind::Flush => self.queue_flush(request),
+            RequestKind::Flush => self.flush(request),
             RequestKind::Read => self.route(request),
             _ if self.read_only => self.host.complete(request, Err(IoFailed)),
             _ => self.route(request),
@@ -112,7 +117,7 @@ impl<H: Host> Requests<H> {
             })
         });
         match route {
-            Some(Route::Direct { leg, pass }) if self.is_damaged(extent, leg) => {
+            Some(Route::Direct { leg, pass }) if self.is_outdated(extent, leg) => {
                 self.admission.leave(&self.host, pass);
                 Route::Queued { sectors: leg.sectors, ticket: Ticket::default() }
             }
@@ -121,10 +126,11 @@ impl<H: Host> Requests<H> {
         }
     }
 
-    /// Whether the list of damage has any of `leg`, which starts `extent`.
+    /// Whether the write cache or the list of damage has any of `leg`, which starts `extent`.
     #[inline]
-    fn is_damaged(&self, extent: Extent, leg: Leg) -> bool {
-        self.cached.has_marks() && self.is_listed(extent, leg)
+    fn is_outdated(&self, extent: Extent, leg: Leg) -> bool {
+        self.cache.overlaps(&(extent.sector..extent.sector + u64::from(leg.sectors)))
+            || self.cached.has_marks() && self.is_listed(extent, leg)
     }
 
     #[cold]
@@ -143,7 +149,7 @@ impl<H: Host> Requests<H> {
         self.admission
             .of(extent.sector)?
             .with(|shard| self.direct(shard, extent, &shard.piece(extent.sector, extent.sectors)?))
-            .filter(|&leg| !self.is_damaged(extent, leg))
+            .filter(|&leg| !self.is_outdated(extent, leg))
     }
 
     #[inline]
@@ -177,7 +183,7 @@ impl<H: Host> Requests<H> {
 
     /// Whether `sectors` were never written, so that reading them would only give zeroes.
     pub fn is_blank(&self, mut sectors: Range<u64>) -> bool {
-        if self.has_mark(Mark::Lost, &sectors) {
+        if self.cache.overlaps(&sectors) || self.has_mark(Mark::Lost, &sectors) {
             return false;
         }
         while !sectors.is_empty() {
@@ -195,7 +201,11 @@ impl<H: Host> Requests<H> {
 
     /// Sends what is left of `request` to its next stripe, or ends it.
     pub(super) fn route(&self, mut request: H::Request) {
+        // Whether the next piece may count as zeroes if its stripe is unwritten.
+        let mut may_skip = true;
         loop {
+            let Some(rest) = self.try_cache(request) else { return };
+            request = rest;
             let (extent, ticket) = (request.extent(), request.ticket());
             let sector = extent.sector.saturating_add(ticket.done_sectors.into());
             if ticket.done_sectors >= extent.sectors {
@@ -204,13 +214,39 @@ impl<H: Host> Requests<H> {
             let Some(shard) = self.admission.of(sector) else {
                 return self.host.complete(request, Err(IoFailed));
             };
-            match shard.with(|shard| self.next_step(shard, request, sector)) {
-                Step::Lane(request) => return self.send_to_lane(request),
-                Step::Discard(request) => return self.send_to_discarder(request),
+            let turnovers = self.cache.turnovers();
+            let may_skip_now = core::mem::replace(&mut may_skip, true);
+            let piece = |sectors: u32| sector..sector + u64::from(sectors);
+            request = match shard.with(|shard| self.next_step(shard, request, sector, may_skip_now))
+            {
+                Step::Lane(request) => {
+                    let sectors = piece(request.ticket().piece_sectors);
+                    match self.pass_cache(request, sectors) {
+                        Ok(request) => return self.send_to_lane(request),
+                        Err(Some(request)) => request,
+                        Err(None) => return,
+                    }
+                }
+                // The discarder may take all that is left of it.
+                Step::Discard(request) => {
+                    match self.pass_cache(request, piece(extent.sectors - ticket.done_sectors)) {
+                        Ok(request) => return self.send_to_discarder(request),
+                        Err(Some(request)) => request,
+                        Err(None) => return,
+                    }
+                }
                 Step::End(request, outcome) => return self.host.complete(request, outcome),
                 Step::Parked => return,
-                Step::Blank(blank, sectors) => {
-                    request = blank;
+                // The cache has some of it, or may have had when its stripe was still unwritten.
+                Step::Blank(request, sectors)
+                    if may_skip_now
+                        && (self.cache.overlaps(&piece(sectors))
+                            || self.cache.turnovers() != turnovers) =>
+                {
+                    may_skip = false;
+                    request
+                }
+                Step::Blank(mut request, sectors) => {
                     if extent.kind == RequestKind::Read {
                         self.read_zeroes(&mut request, ticket.done_sectors, sectors);
                     }
@@ -218,8 +254,9 @@ impl<H: Host> Requests<H> {
                         done_sectors: ticket.done_sectors + sectors,
                         ..ticket
                     });
+                    request
                 }
-            }
+            };
         }
     }
 
@@ -229,6 +266,7 @@ impl<H: Host> Requests<H> {
         shard: &mut Shard<H>,
         mut request: H::Request,
         sector: u64,
+        may_skip: bool,
     ) -> Step<H::Request> {
         let (extent, ticket) = (request.extent(), request.ticket());
         if shard.stops(sector, extent.kind) {
@@ -251,7 +289,7 @@ impl<H: Host> Requests<H> {
             && piece.layout.shares_stripes()
             && !piece.layout.is_tiered();
         let is_blank = !piece.is_written && extent.kind != RequestKind::Write;
-        if !discards && (would_only_wear || is_blank && !self.cached.has_marks()) {
+        if !discards && (would_only_wear || may_skip && is_blank && !self.cached.has_marks()) {
             return Step::Blank(request, piece.sectors);
         }
         request.set_ticket(Ticket {
@@ -286,11 +324,13 @@ impl<H: Host> Requests<H> {
     pub(super) fn end_piece(&self, mut request: H::Request, outcome: Outcome) {
         let ticket = request.ticket();
         self.admission.leave(&self.host, Pass(ticket.pass));
+        ticket.bypass.into_iter().for_each(|bypass| self.cache.end_bypass(&self.host, bypass));
         if outcome.is_err() {
             return self.host.complete(request, outcome);
         }
         request.set_ticket(Ticket {
             done_sectors: ticket.done_sectors + ticket.piece_sectors,
+            bypass: None,
             ..ticket
         });
         self.route(request);
@@ -299,8 +339,10 @@ impl<H: Host> Requests<H> {
     #[inline]
     fn finish(&self, request: H::Request) {
         let extent = request.extent();
-        if extent.durable && extent.kind != RequestKind::Read {
-            self.queue_flush(request);
+        if request.ticket().is_cached {
+            self.flush(request);
+        } else if extent.durable && extent.kind != RequestKind::Read {
+            self.end_flush(request);
         } else {
             self.host.complete(request, Ok(()));
         }

@@ -25,6 +25,8 @@ struct NewRecord {
     filled: Option<u32>,
     /// The pages of the journal that are left for it.
     room: Range<u32>,
+    /// Whether the batch is too long to list page by page, and so wrote only whole stripes.
+    has_strips: bool,
     pages: u16,
     entries: List<Entry>,
     data_hash: u64,
@@ -157,6 +159,10 @@ impl<H: Host> Admin<H> {
             role,
             filled: (state != SeatState::Active).then(|| self.progress.filled(seat)),
             room: start..half.end,
+            has_strips: last
+                .records
+                .iter()
+                .any(|record| usize::from(record.trailer.pages) > self.frame.record_pages()),
             pages: 0,
             entries: List::with_capacity(MAX_ENTRIES)?,
             data_hash: 0,
@@ -184,6 +190,9 @@ impl<H: Host> Admin<H> {
         if !is_decoded || self.read_only {
             return Ok(is_decoded);
         }
+        if record.has_strips {
+            return Ok(self.add_to_strip(task, context, record).await);
+        }
         for (member_page, decoded) in context.pages_held_by(record.role) {
             self.start_read(task, record.disk, member_page, task.scratch());
             let hash =
@@ -198,6 +207,44 @@ impl<H: Host> Admin<H> {
             }
         }
         Ok(true)
+    }
+
+    /// Adds all of the member's pages of one plane, each in its place in the entry of its strip.
+    async fn add_to_strip(
+        &self,
+        task: Task<'_, H>,
+        context: &StripeContext,
+        record: &mut NewRecord,
+    ) -> bool {
+        let Some(strip) = context.strip_of(record.role) else { return true };
+        let pages = (strip.end - strip.start) as u16;
+        if record.entries.last().is_none_or(|last| last.row != strip.start) {
+            let entry = Entry { row: strip.start, pages, zero: false };
+            if record.room.nth(usize::from(pages) - 1).is_none()
+                || record.entries.len() == MAX_ENTRIES
+                || record.entries.push_within_capacity(entry).is_err()
+            {
+                return false;
+            }
+            record.pages += pages;
+        }
+        let first = self.journal_page(record.room.start - u32::from(pages));
+        let mut count = 0;
+        for (member_page, decoded) in context.pages_held_by(record.role) {
+            task.start(
+                record.disk,
+                IoKind::WriteDurable,
+                first + member_page - strip.start,
+                decoded,
+            );
+            for &page in decoded {
+                record.data_hash =
+                    record.data_hash.wrapping_add(self.journal_hash(page, member_page));
+            }
+            count += 1;
+        }
+        self.evict(task.wait_io().await, "failed a write");
+        count == context.layout().code.rows()
     }
 
     async fn add_page(

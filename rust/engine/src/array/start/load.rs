@@ -2,6 +2,7 @@
 //! Owns the reading of the checkpoint and the maps at a start, and the rules for sectors that have no
 //! valid copy. Nothing is guessed: what takes their place errs on the safe side, or needs force.
 
+use crate::array::metadata::checkpoint::FLUSH_TAIL_WORD;
 use crate::array::state::maps::{load_census, StoredMap, MAP_PAGE_SECTORS};
 use crate::array::state::members::device::Device;
 use crate::array::state::members::Members;
@@ -100,6 +101,7 @@ impl<H: Host> Admin<H> {
         }
         let checkpoint = Checkpoint::decode(&self.maps.checkpoint.payload(0))?;
         self.progress.resume(&checkpoint);
+        self.flush_tail.set(self.maps.checkpoint.word(FLUSH_TAIL_WORD));
         Ok(())
     }
 

@@ -3,6 +3,7 @@
 //! the committer: it commits by itself.
 
 pub mod complete;
+pub mod flushed;
 pub mod load;
 pub mod open;
 pub mod replay;

@@ -117,6 +117,9 @@ impl<H: Host> Admin<H> {
         if crashed {
             repairs = apart!(self.find_work(force, loaded.lacks_checkpoint, reinstated))?;
         }
+        if self.members.with(|members| members.roster().has_flush_log) {
+            apart!(self.recover_flushed(self.task(CALLER), force))?;
+        }
         self.announce_reinstated(reinstated);
         self.judge_parity(crashed, force)?;
         self.forget_vacant_stripes();
@@ -124,6 +127,9 @@ impl<H: Host> Admin<H> {
         let control = self.lock_control(self.task(CALLER)).await;
         self.lift_fence(&control);
         self.publish_roles(&control);
+        if self.members.with(|members| members.roster().settings.write_cache) {
+            apart!(self.start_caching(self.task(CALLER), &control))?;
+        }
         drop(control);
         if self.read_only {
             return Ok(());

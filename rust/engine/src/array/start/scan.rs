@@ -123,7 +123,7 @@ impl<H: Host> Admin<H> {
         }
         let unreadable_pages = scan.bad_pages.len() - known_pages;
         scan.unreadable |= if unreadable_pages > 0 { Set::of(seat) } else { Set::EMPTY };
-        scan.ruined |= if unreadable_pages > self.frame.record_pages() + 1 {
+        scan.ruined |= if unreadable_pages > self.frame.log_pages as usize / 2 {
             Set::of(seat)
         } else {
             Set::EMPTY
@@ -132,7 +132,7 @@ impl<H: Host> Admin<H> {
     }
 
     /// Of up to 64 `pages`, those that cannot be read become zeroes. Gives them, one bit each.
-    async fn read_what_can_be(
+    pub async fn read_what_can_be(
         &self,
         task: Task<'_, H>,
         disk: DiskId,

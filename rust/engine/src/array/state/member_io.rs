@@ -122,17 +122,40 @@ impl<H: Host> State<H> {
         disks: DiskSet,
     ) -> bool {
         io_list.check(&self.host);
+        let mut zeroing = DiskSet::EMPTY;
         for (role, member_page, pages) in io_list.iter() {
             invariant!(&self.host, access.roles.has(role), "a write is to a role of the array");
             for disk in (access.writers(role) & disks).iter() {
-                task.start(disk, IoKind::Write, self.frame.data_page() + member_page, pages);
+                if task.start_sparse_write(disk, self.frame.data_page() + member_page, pages) {
+                    zeroing |= DiskSet::of(disk);
+                }
             }
         }
-        let failures = task.wait_io().await;
+        let mut failures = task.wait_io().await;
+        if (failures & zeroing).any() {
+            // Some devices offer to zero, and refuse when they are asked.
+            self.start_plain_writes(task, io_list, access, failures & zeroing);
+            failures = failures & !zeroing | task.wait_io().await;
+        }
         if failures.any() {
             self.evict(failures, "failed a write");
         }
         failures.is_empty()
+    }
+
+    #[cold]
+    fn start_plain_writes(
+        &self,
+        task: Task<'_, H>,
+        io_list: &IoList,
+        access: &Access,
+        disks: DiskSet,
+    ) {
+        for (role, member_page, pages) in io_list.iter() {
+            for disk in (access.writers(role) & disks).iter() {
+                task.start(disk, IoKind::Write, self.frame.data_page() + member_page, pages);
+            }
+        }
     }
 
     /// Whether `disk` answers any read, which tells a member that is gone from one with bad sectors.

@@ -2,6 +2,7 @@
 //! The lowest layer: what a running array knows, and plain I/O to its members. Nothing here takes
 //! a lock that sleeps.
 
+pub mod budget;
 pub mod damage;
 pub mod intent;
 pub mod maps;
@@ -19,6 +20,7 @@ use crate::host::{DiskId, Host, Level, TaskId, PAGE_SECTORS};
 use crate::pages::Pool;
 use crate::sync::{Monitor, Task};
 use crate::text::Text;
+use budget::Budget;
 use core::fmt;
 use ecraid_base::{Lock, Shared};
 use maps::RegionMaps;
@@ -36,6 +38,7 @@ pub struct State<H: Host> {
     pub frame: Frame,
     pub read_only: bool,
     pub memory_bytes: Option<u64>,
+    pub budget: Budget,
     pub members: Monitor<Members>,
     /// What the I/O path needs of `members` without its lock.
     pub cached: CachedState,
@@ -57,7 +60,9 @@ impl<H: Host> State<H> {
         view: Shared<LayoutView>,
         setup: &Setup,
     ) -> Result<Self> {
+        let is_rotational = members.held_disks().iter().any(|disk| host.disk(disk).rotational);
         Ok(Self {
+            budget: Budget::new(&host, setup, shape.layouts.capacity_pages(), is_rotational),
             host,
             id,
             name: shape.name,

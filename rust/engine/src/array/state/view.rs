@@ -2,11 +2,12 @@
 //! Owns the layouts as the running array holds them, each with its written map and its decoders.
 //! During a reshape there are two, which are called *sides*.
 
+use super::budget::DEFAULT_POOL_PAGES;
 use super::maps::StoredMap;
 use super::State;
 use crate::error::Result;
 use crate::format::{Frame, Shape};
-use crate::host::{Host, PageId, PAGE_BYTES};
+use crate::host::{Host, PageId};
 use crate::ids::{Column, ColumnSet, Id, Set};
 use crate::layout::{Layout, Layouts, Method, Place, Tiers};
 use crate::list::{self, List};
@@ -15,18 +16,11 @@ use crate::reshape::UNIT_PAGES;
 use core::ops::Range;
 use ecraid_base::{Lock, Shared};
 
-/// The pool unless the table says otherwise: 24 MiB.
-const DEFAULT_POOL_PAGES: usize = 6144;
 /// One operation takes as many pages of each cell as fit in this.
 const OPERATION_PAGES: usize = 4096;
 
-/// The window of a reshape on rotational members, beside the default pool: 64 MiB.
-const LONG_WINDOW_PAGES: usize = 16384;
-
-/// The size of the pool that the table asks for.
-pub fn pool_pages(memory_bytes: Option<u64>) -> usize {
-    memory_bytes.map_or(DEFAULT_POOL_PAGES, |bytes| (bytes.min(512 << 20) as usize) / PAGE_BYTES)
-}
+/// The window of a reshape on rotational members, beside the default pool: 32 MiB.
+const LONG_WINDOW_PAGES: usize = 8192;
 
 /// One layout, its written map and its plans.
 pub struct LayoutState {
@@ -182,7 +176,7 @@ impl<H: Host> State<H> {
     /// Makes sure of the pages that `view` needs.
     pub fn provide_for(&self, view: &LayoutView, reserve: &mut WindowPages) -> Result<()> {
         let operation = view.sides().map(|side| side.max_pages).max().unwrap_or(0);
-        self.pool.grow(&self.host, pool_pages(self.memory_bytes).max(operation))?;
+        self.pool.grow(&self.host, self.budget.pool_pages.max(operation))?;
         let window = view.layouts.next.as_ref().filter(|_| !self.read_only).map_or(0, |next| {
             match next.method {
                 // For the outputs of a unit, and for the cells that they are made from.
@@ -213,7 +207,7 @@ impl<H: Host> State<H> {
         if !disks.iter().any(|disk| self.host.disk(disk).rotational) {
             return 0;
         }
-        let share = LONG_WINDOW_PAGES * pool_pages(self.memory_bytes) / DEFAULT_POOL_PAGES;
+        let share = LONG_WINDOW_PAGES * self.budget.pool_pages / DEFAULT_POOL_PAGES;
         let band = layout.slot_pages as usize * layout.code.columns();
         LONG_WINDOW_PAGES.min(share).min(band)
     }

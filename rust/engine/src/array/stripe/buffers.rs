@@ -18,6 +18,9 @@ pub(super) struct Buffers {
     /// Each used buffer's first entry in `pages`.
     firsts: List<u16>,
     pub pages: List<PageId>,
+    /// How many of `pages` are the pool's. The others are borrowed.
+    own: usize,
+    borrowed: usize,
     pub planes: Range<u32>,
 }
 
@@ -26,22 +29,61 @@ impl Buffers {
         Ok(Self {
             firsts: list::filled(buffers, UNUSED)?,
             pages: List::with_capacity(max_pages)?,
+            own: 0,
+            borrowed: 0,
             planes: 0..1,
         })
     }
 
     /// Numbers the `used` buffers, and tells how many pages they need.
     pub fn assign(&mut self, used: &Bits) -> usize {
+        self.assign_except(used, |_| false)
+    }
+
+    /// The same, but those that `is_borrowed` come last and need none.
+    #[inline]
+    pub fn assign_except(&mut self, used: &Bits, is_borrowed: impl Fn(usize) -> bool) -> usize {
         // So that no buffer of an earlier plan passes for one of this.
         self.firsts.fill(UNUSED);
-        let mut count = 0;
+        let (planes, all) = (self.planes.len(), used.count() * self.planes.len());
+        (self.own, self.borrowed) = (0, 0);
         for buffer in used.iter() {
-            if let Some(first) = self.firsts.get_mut(buffer) {
-                *first = count as u16;
-                count += self.planes.len();
+            let Some(first) = self.firsts.get_mut(buffer) else { continue };
+            if is_borrowed(buffer) {
+                self.borrowed += planes;
+                *first = (all - self.borrowed) as u16;
+            } else {
+                *first = self.own as u16;
+                self.own += planes;
             }
         }
-        count
+        self.own
+    }
+
+    /// Makes places for the borrowed pages, after those from the pool.
+    #[inline]
+    pub fn make_places(&mut self) {
+        // One that finds no room is missed when it is used.
+        (0..self.borrowed).for_each(|_| _ = self.pages.push_within_capacity(NO_PAGE));
+    }
+
+    /// Leaves only the pool's pages.
+    #[inline]
+    pub fn drop_borrowed(&mut self) {
+        self.pages.truncate(self.own);
+    }
+
+    /// Makes `memory` the `index`th page of `buffer` if that is borrowed, and else gives its own.
+    #[inline]
+    pub fn offer(&mut self, buffer: usize, index: usize, memory: PageId) -> Option<PageId> {
+        let at = usize::from(self.firsts.get(buffer).copied().unwrap_or(UNUSED)) + index;
+        match self.pages.get_mut(at) {
+            Some(page) if at >= self.own => {
+                *page = memory;
+                None
+            }
+            page => Some(page.map_or(NO_PAGE, |page| *page)),
+        }
     }
 
     /// Makes `buffer` another name for `other`.

@@ -16,6 +16,7 @@ use crate::host::PageId;
 use crate::ids::{Column, ColumnSet, DiskSet, Id, Role, RoleSet, Set};
 use crate::layout::{Layout, Tiers};
 use crate::list::{self, List};
+use crate::pages::ZERO;
 use crate::plan::{Decoder, Planner};
 use core::ops::Range;
 use ecraid_base::{Owned, Shared};
@@ -119,6 +120,8 @@ pub struct StripeContext {
     pub(super) traffic_pages: u64,
     /// Whether the stripe is worked on a plane at a time, because it is damaged.
     by_plane: bool,
+    /// Whether a write's caller offers the memory of the pages that it overwrites whole.
+    is_borrowing: bool,
 }
 
 impl StripeContext {
@@ -164,6 +167,7 @@ impl StripeContext {
             transfer: List::with_capacity(stripe_pages)?,
             traffic_pages: 0,
             by_plane: false,
+            is_borrowing: false,
             planner,
         })?)
     }
@@ -271,6 +275,43 @@ impl StripeContext {
 
     pub(super) fn swap_wanted(&mut self) {
         core::mem::swap(&mut self.wanted, &mut self.other_wanted);
+    }
+
+    /// Has writes take the memory of whole pages from [`offer_page`](Self::offer_page) instead of the
+    /// pool. Gives the setting before.
+    pub fn set_borrowing(&mut self, is_borrowing: bool) -> bool {
+        core::mem::replace(&mut self.is_borrowing, is_borrowing)
+    }
+
+    /// Numbers the buffers of the plan, and tells how many pages they need from the pool.
+    #[inline]
+    pub(super) fn assign_buffers(&mut self, is_write: bool) -> usize {
+        let (used, cells) = (self.planner.program().used(), self.side.layout.code.cells());
+        if !is_write || !self.is_borrowing {
+            return self.buffers.assign(used);
+        }
+        let (wanted, partial) = (&self.wanted, &self.partial);
+        self.buffers.assign_except(used, |buffer| {
+            buffer.checked_sub(cells).is_some_and(|cell| wanted.has(cell) && !partial.has(cell))
+        })
+    }
+
+    /// Whether `io_list` gives each member that is written all of its strip, as data.
+    pub(super) fn lists_whole_stripe(&self) -> bool {
+        let strip_pages = self.side.layout.strip_pages() as usize;
+        let is_strip = |pages: &[PageId]| pages.len() == strip_pages && !pages.contains(&ZERO);
+        let roles = self.io_list.iter().map(|(role, _, pages)| is_strip(pages).then_some(role));
+        let roles: Option<RoleSet> = roles.collect();
+        roles.is_some_and(|roles| {
+            (self.site.roles() & self.access.writable_roles & !roles).is_empty()
+        })
+    }
+
+    /// The member pages of the strip that `role` holds.
+    pub fn strip_of(&self, role: Role) -> Option<Range<u64>> {
+        let column = self.site.columns(Set::of(role)).first()?;
+        let (_, first) = self.site.spot(column.index() * self.site.rows, 0);
+        Some(first..first + u64::from(self.side.layout.strip_pages()))
     }
 
     /// Whether every cell and position that the operation has named is in the stripe.

@@ -59,8 +59,9 @@ impl<H: Host> Stripes<H> {
         loop {
             self.release(context);
             self.plan(context, goal)?;
-            let count = context.buffers.assign(context.planner.program().used());
+            let count = context.assign_buffers(matches!(goal, FetchGoal::Write(_)));
             self.pool.take(task, count, &mut context.buffers.pages).await;
+            context.buffers.make_places();
             if !self.is_current(&context.access) {
                 // A member that was evicted during that wait may have lost writes.
                 continue;
@@ -96,6 +97,7 @@ impl<H: Host> Stripes<H> {
 
     #[inline]
     pub fn release(&self, context: &mut StripeContext) {
+        context.buffers.drop_borrowed();
         self.pool.give(&self.host, &mut context.buffers.pages);
     }
 

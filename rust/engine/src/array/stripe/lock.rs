@@ -10,10 +10,22 @@ use crate::error::Result;
 use crate::host::{Host, IoFailed, Queue, Request};
 use crate::list::{self, List, NoMemory};
 use crate::sync::{Monitor, Task};
+use core::ops::Range;
 use ecraid_base::Owned;
 
 /// The most requests that are served together.
 const BATCH_REQUESTS: usize = 256;
+/// The most write-backs that a lane is given at once. A fence waits for them all.
+const WRITE_BACKS: usize = 4;
+
+/// Pages of the array in one stripe, some of which the write cache has for it.
+#[derive(Clone)]
+pub struct WriteBack {
+    pub side: u8,
+    pub stripe: u32,
+    pub pages: Range<u64>,
+    pub pass: u8,
+}
 
 /// A request, and whether it has failed.
 pub type BatchEntry<H> = (<H as Host>::Request, bool);
@@ -26,6 +38,10 @@ pub fn lane_contexts(view: &LayoutView) -> Result<LaneContexts> {
 
 pub struct Lane<H: Host> {
     queue: H::Queue,
+    /// Oldest first. Each stays until it is done.
+    write_backs: List<WriteBack>,
+    /// Whether a write-back goes before the requests. They take turns.
+    is_write_back_next: bool,
     contexts: Option<LaneContexts>,
     /// Other tasks that wait for the lock. They go before the lane's own.
     waiters: usize,
@@ -38,6 +54,8 @@ impl<H: Host> Lane<H> {
         let batch = List::with_capacity(BATCH_REQUESTS)?;
         Monitor::new(Self {
             queue: H::Queue::default(),
+            write_backs: List::with_capacity(WRITE_BACKS)?,
+            is_write_back_next: false,
             contexts: Some(contexts),
             waiters: 0,
             batch,
@@ -50,6 +68,23 @@ impl<H: Host> Lane<H> {
 
     pub fn has_requests(&self) -> bool {
         !self.queue.is_empty()
+    }
+
+    fn has_work(&self) -> bool {
+        self.has_requests() || !self.write_backs.is_empty()
+    }
+
+    /// Adds `work`, and tells whether it is the only one. `None` if there is no room.
+    pub fn push_write_back(&mut self, work: &WriteBack) -> Option<bool> {
+        self.write_backs.push_within_capacity(work.clone()).ok()?;
+        Some(self.write_backs.len() == 1)
+    }
+
+    /// Drops the oldest write-back, and tells whether it was the last.
+    pub fn pop_write_back(&mut self) -> bool {
+        let mut is_first = true;
+        self.write_backs.retain(|_| !core::mem::take(&mut is_first));
+        self.write_backs.is_empty()
     }
 
     /// The memory for a batch, once.
@@ -122,19 +157,27 @@ impl<H: Host> Stripes<H> {
         Ok(StripeGuard { contexts, lane, host: &self.host })
     }
 
-    /// For a lane's own task: waits for requests and for the lock, and gathers one stripe's in `batch`.
+    /// For a lane's own task: waits for work and for the lock. Gives the write-back that is due, or else
+    /// gathers one stripe's requests in `batch`.
     pub async fn lock_for_batch<'a>(
         &'a self,
         task: Task<'_, H>,
         lane: &'a Monitor<Lane<H>>,
         batch: &mut List<BatchEntry<H>>,
-    ) -> StripeGuard<'a, H> {
+    ) -> (StripeGuard<'a, H>, Option<WriteBack>) {
         let start = |lane: &mut Lane<H>| {
-            let is_due = (lane.has_requests() || !batch.is_empty()) && lane.waiters == 0;
+            let is_due = (lane.has_work() || !batch.is_empty()) && lane.waiters == 0;
             let contexts = lane.contexts.take_if(|_| is_due)?;
-            lane.gather(batch);
-            Some(contexts)
+            let may_write_back =
+                batch.is_empty() && (lane.is_write_back_next || !lane.has_requests());
+            let write_back = lane.write_backs.first().filter(|_| may_write_back).cloned();
+            lane.is_write_back_next = write_back.is_none();
+            if write_back.is_none() {
+                lane.gather(batch);
+            }
+            Some((contexts, write_back))
         };
-        StripeGuard { contexts: lane.until(task.id, start).await, lane, host: &self.host }
+        let (contexts, write_back) = lane.until(task.id, start).await;
+        (StripeGuard { contexts, lane, host: &self.host }, write_back)
     }
 }

@@ -21,9 +21,7 @@ pub mod resync;
 pub mod salvage;
 pub mod scrub;
 
-use super::MAX_LANES;
 use crate::array::metadata::Metadata;
-use crate::array::state::view::pool_pages;
 use crate::error::Result;
 use crate::host::Host;
 use crate::list::{self, List};
@@ -36,9 +34,6 @@ mod tests;
 pub mod touch;
 pub mod verify;
 pub mod write;
-
-/// There is one lane for so many pages of the pool.
-const LANE_PAGES: usize = 48;
 
 pub struct Stripes<H: Host> {
     below: Metadata<H>,
@@ -57,8 +52,7 @@ impl<H: Host> Stripes<H> {
     /// Made apart from the layer, since the kernel's stack cannot hold both at once.
     #[inline(never)]
     pub fn make_lanes(below: &Metadata<H>) -> Result<List<Monitor<Lane<H>>>> {
-        let (view, count) =
-            (below.view(), (pool_pages(below.memory_bytes) / LANE_PAGES).clamp(2, MAX_LANES));
+        let (view, count) = (below.view(), below.budget.lanes);
         let lanes = (0..count).map(|_| -> Result<_> { Ok(Lane::new(lane_contexts(&view)?)?) });
         list::try_collect(lanes)
     }

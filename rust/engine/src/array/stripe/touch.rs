@@ -39,6 +39,25 @@ impl StripeContext {
         );
     }
 
+    /// Touches the page at `position`, to overwrite some of it or the `whole`.
+    #[inline]
+    pub fn touch_page(&mut self, position: u32, whole: bool) {
+        self.touched.insert(position as usize);
+        if whole {
+            self.whole.insert(position as usize);
+        }
+    }
+
+    /// Offers `memory`, which must stay as it is, as the new content at `position`. Gives the page to
+    /// copy it to instead, if the operation covers that plane and does not borrow it.
+    #[inline]
+    pub fn offer_page(&mut self, position: u32, memory: PageId) -> Option<PageId> {
+        let (cell, plane) = self.side.layout.cell(position)?;
+        let (buffer, planes) = (self.code().cells() + usize::from(cell), &self.buffers.planes);
+        let index = planes.contains(&plane).then(|| (plane - planes.start) as usize)?;
+        self.buffers.offer(buffer, index, memory)
+    }
+
     /// Takes the planes from `first` on that are touched alike, and sets `wanted` and `partial`.
     /// False if `first` is past the last.
     pub(super) fn select_touched(&mut self, first: u32) -> bool {

@@ -79,7 +79,9 @@ impl<H: Host> Stripes<H> {
             if core::mem::replace(&mut is_salvaged, true) || !self.is_worth_salvage(context) {
                 return Err(IoFailed);
             }
+            let is_borrowing = context.set_borrowing(false);
             self.salvage(task, context, fault).await?;
+            context.set_borrowing(is_borrowing);
             context.select_touched(context.buffers.planes.start);
         }
         if context.findings.is_marked {
@@ -137,7 +139,8 @@ impl<H: Host> Stripes<H> {
         let mode = self.begin_write(task, (!fresh).then_some(member_page)).await?;
         let is_journaled = !fresh && matches!(mode, WriteMode::Journaled);
         let journaled = if is_journaled {
-            self.write_to_journal(task, &context.io_list, &context.access, 0).await
+            let is_whole = self.budget.is_rotational && context.lists_whole_stripe();
+            self.join_batch(task, &context.io_list, &context.access, 0, is_whole).await
         } else {
             Ok(())
         };

@@ -241,6 +241,11 @@ impl Members {
     /// Leaves the next start nothing to recover.
     pub fn end_run(&mut self) {
         (self.roster.dirty, self.roster.unlogged) = (false, false);
+        self.set_flush_log(false);
+    }
+
+    pub fn set_flush_log(&mut self, counts: bool) {
+        self.roster.has_flush_log = counts;
     }
 
     pub fn note_maps_exist(&mut self) {
