@@ -4,6 +4,7 @@
 use crate::rig::{Rig, DEFAULT_CODE, MIB};
 use ecraid_engine::bits::bit;
 use ecraid_engine::control::Health;
+use ecraid_engine::host::RequestKind;
 use ecraid_sim::disk::Traffic;
 
 /// The first member's traffic while `rig` takes in a disk.
@@ -72,4 +73,38 @@ fn a_merged_read_that_fails_is_made_again_a_stripe_at_a_time() {
         rig.run("scrub repair");
         rig.audit();
     }
+}
+
+#[test]
+fn a_restripe_does_not_read_the_stripes_that_the_write_cache_holds() {
+    const STRIPE_SECTORS: u64 = 4 * 128;
+    let member_reads = |cached: u64| {
+        let mut rig = Rig::plain(1, 6);
+        rig.write(0..2 * STRIPE_SECTORS);
+        rig.command("pause");
+        rig.command(&format!("reshape add d{} strategy restripe", rig.new_disk()));
+        let all = rig.machine.held_disks();
+        if cached > 0 {
+            rig.request(RequestKind::Write, 0..cached, &vec![7; cached as usize]).unwrap();
+        }
+        rig.take_traffic();
+        rig.command("resume");
+        rig.machine.run_until("a step", |machine| {
+            machine.status().job.is_none_or(|job| job.done_bytes > 0)
+        });
+        let reads: u64 = rig.take_traffic().iter().map(|disk| disk.read_sectors).sum();
+        rig.machine.finish_jobs();
+        rig.restart(all & !bit(2u8));
+        if cached > 0 {
+            assert_eq!(
+                rig.request(RequestKind::Read, 0..cached, &[]),
+                Some(vec![7; cached as usize])
+            );
+        }
+        rig.check_range(cached..3 * STRIPE_SECTORS);
+        reads
+    };
+    let alone = member_reads(0);
+    assert_eq!(member_reads(STRIPE_SECTORS), alone - 6 * 128);
+    assert_eq!(member_reads(STRIPE_SECTORS - 1), alone);
 }

@@ -286,6 +286,20 @@ impl WriteCache {
         self.look(sectors.start, copy) == Some(true)
     }
 
+    /// Copies the array's page at `address` to `target`. Tells whether it has all of that.
+    pub fn read_page(&self, host: &impl Host, address: u64, target: PageId) -> bool {
+        let sectors = address * PAGE_SECTORS..(address + 1) * PAGE_SECTORS;
+        let copy = |store: &Store| {
+            let chunks = [&store.closed, &store.open].map(|age| age.find(sectors.start));
+            let pages = chunks.into_iter().flatten().flat_map(|chunk| chunk.pages_in(&sectors));
+            pages.fold(0, |copied, page| {
+                copy_page(host, target, page.memory, page.sectors);
+                copied | page.sectors
+            })
+        };
+        self.look(sectors.start, copy) == Some(u8::MAX)
+    }
+
     /// Counts a change at `sector` that is about to check for overlap, and then to go past the cache.
     /// Writes that the check misses are not written back until it has ended, so they stay the newer.
     pub fn begin_bypass(&self, sector: u64) -> Option<Bypass> {

@@ -169,7 +169,41 @@ impl<H: Host> Jobs<H> {
                 context.touch_pages(position..position + 1, false);
             }
         }
+        if self.gather_cached(&view, stripe, window, is_checked) {
+            return Ok(());
+        }
         self.gather_touched(task, context, !is_checked, |position| memory(target(position)?)).await
+    }
+
+    /// Takes the pages of an old `stripe` that belong in `window` from the write cache instead. Tells
+    /// whether it has them all, and no later window counts on a check that this one leaves out.
+    ///
+    /// The new parity is computed from them, so to a crash this is only an early write-back.
+    #[inline(never)]
+    fn gather_cached(
+        &self,
+        view: &LayoutView,
+        stripe: u32,
+        window: Window,
+        is_checked: bool,
+    ) -> bool {
+        let Some(migration) = view.layouts.next.as_ref().filter(|_| !self.cache.is_empty()) else {
+            return false;
+        };
+        let old = &view.current;
+        let has_data = |&page: &u64| {
+            page < migration.kept_pages
+                && old.layout.locate(page).is_some_and(|place| old.is_written_at(place))
+        };
+        let pages =
+            (0..old.layout.stripe_data_pages()).filter_map(|at| old.layout.address(stripe, at));
+        pages.filter(has_data).all(|page| {
+            let place = migration.layout.locate(page);
+            match place.and_then(|place| window.page(migration, place.stripe, place.position)) {
+                Some(memory) => self.cache.read_page(&self.host, page, memory),
+                None => is_checked,
+            }
+        })
     }
 
     /// Writes the new stripe on `context` from `window`.
