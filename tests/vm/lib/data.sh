@@ -62,7 +62,7 @@ unwritable() { refused 'Input/output error' dd if="$NOISE" of="$A" bs=1M count=1
 # fio_verified OPTION…: random writes with checksums, all read back.
 fio_verified() {
   fio --name=verified --filename="$A" --direct=1 --ioengine=libaio --iodepth=16 --rw=randwrite --thread \
-    --verify=crc32c --verify_fatal=1 --verify_state_save=0 --output-format=terse --output=/dev/null "$@"
+    --verify=crc32c --verify_fatal=1 --verify_state_save=0 --end_fsync=1 --output-format=terse --output=/dev/null "$@"
 }
 
 # in_background COMMAND…: repeats it, counting the rounds, until end_background.

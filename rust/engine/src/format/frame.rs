@@ -187,7 +187,7 @@ impl Frame {
 
     /// Where on a device the shadow of the checksums starts. It ends with the front body's room.
     pub(crate) fn shadow_page(&self) -> u64 {
-        self.body_end_page().saturating_sub(1 + SHADOW_BLOCKS as u64)
+        self.body_end_page().saturating_sub(SHADOW_BLOCKS as u64).saturating_sub(1)
     }
 
     /// The flush log: the end of the room for side 1's written map in the front area, unless a map
