@@ -92,6 +92,11 @@ impl SumTable {
         places.find(|next| next.first_page >= room.start && next.end_page() <= room.end)
     }
 
+    /// Whether it is for just `roles`, and outlives the loss of `tolerance` members.
+    pub fn serves(&self, roles: u64, tolerance: usize) -> bool {
+        self.roles == roles && self.copies >= self.changed(0, roles, tolerance).copies
+    }
+
     pub fn side(&self) -> u8 {
         (self.key & 1) as u8
     }

@@ -11,7 +11,7 @@ use ecraid_sim::table_line;
 use std::ops::Range;
 
 /// The pages of each member that hold slots, and those after them up to the back area.
-fn regions(rig: &Rig) -> (Range<u64>, Range<u64>) {
+pub fn regions(rig: &Rig) -> (Range<u64>, Range<u64>) {
     let atlas = Atlas::of(&rig.machine);
     let (first, pages) = (atlas.frame().data_page(), rig.machine.world().disks[0].pages);
     let end = first + atlas.layout().end_member_page();

@@ -3,6 +3,7 @@
 
 mod cache;
 mod cancel;
+mod checksum_edges;
 mod checksums;
 mod cuts;
 mod format;

@@ -42,7 +42,7 @@ struct Step<'a> {
     lot_pages: u32,
 }
 
-fn batch_stripes(course: &Course<'_>) -> u32 {
+pub fn batch_stripes(course: &Course<'_>) -> u32 {
     BATCH_STRIPES + course.migration.layout.band_stripes()
 }
 

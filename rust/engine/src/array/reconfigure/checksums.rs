@@ -104,7 +104,7 @@ impl<H: Host> Reconfigure<H> {
         layouts.current.end_member_page()..pages.saturating_sub(self.frame.overhead_pages())
     }
 
-    /// The table for `roles` under `layouts`, with fewer copies than they call for if need be.
+    /// The table for `roles` under `layouts`.
     #[inline(never)]
     fn next_table(
         &self,
@@ -114,16 +114,12 @@ impl<H: Host> Reconfigure<H> {
         added: DiskSet,
     ) -> Result<SumTable> {
         let (room, random) = (self.room_for_sums(layouts, added), self.host.random());
-        let least = tolerance(layouts).min(usize::from(table.copies) - 1);
-        let mut tolerances = (least..=tolerance(layouts)).rev();
-        tolerances
-            .find_map(|tolerance| table.successor(random, &room, roles, tolerance))
-            .ok_or_else(|| {
-                error!(
-                    Invalid,
-                    "no room to move the checksums", "use larger members, or turn checksums off"
-                )
-            })
+        table.successor(random, &room, roles, tolerance(layouts)).ok_or_else(|| {
+            error!(
+                Invalid,
+                "no room to move the checksums", "use larger members, or turn checksums off"
+            )
+        })
     }
 
     /// Refuses a device that cannot be a member, as one that has no room for the checksums.
@@ -198,7 +194,7 @@ impl<H: Host> Reconfigure<H> {
     ) -> Result<Option<u64>> {
         let Some(checksums) = self.checksums() else { return Ok(None) };
         if checksums.moving.is_none() {
-            if checksums.table.roles == roles {
+            if checksums.table.serves(roles, tolerance(&self.view().layouts)) {
                 return Ok(None);
             }
             let next =

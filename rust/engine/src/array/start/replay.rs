@@ -13,6 +13,7 @@
 
 use super::scan::{Scan, ScannedRecord};
 use crate::array::jobs::course::Course;
+use crate::array::jobs::migrate::batch_stripes;
 use crate::array::state::members::Members;
 use crate::array::state::overlay::{Overlay, Plane, Source};
 use crate::array::{Admin, Outcome};
@@ -68,8 +69,7 @@ impl<H: Host> Admin<H> {
             self.doubt_everything("members that missed the last writes are in use")?;
         }
         self.judge_earlier_batches(&scan, tail, force)?;
-        let needs_planes = self.has_sums() && !self.read_only;
-        let written = self.planes_of(&scan, if needs_planes { &scan.records } else { &[] })?;
+        let written = self.planes_with_sums(&scan)?;
         let (mut end, mut dropped) = (next_batch, List::new());
         if let Some(last) = self.incomplete_batch(self.task(CALLER), &scan).await {
             let is_completed = apart!(self.complete_batch(&scan, &last))?;
@@ -221,9 +221,37 @@ impl<H: Host> Admin<H> {
     /// The planes with data that `records`, of one batch, may change.
     #[inline(never)]
     pub fn planes_of(&self, scan: &Scan, records: &[ScannedRecord]) -> Result<List<Plane>> {
-        let (view, before) = (self.view(), self.progress.reshape());
-        let after =
-            records.iter().map(|record| record.trailer.cursor).fold(before, Trailer::advance);
+        self.planes_since(scan, records, self.progress.reshape())
+    }
+
+    /// The planes whose sums `records` may change. A checkpoint can save the cursor of a batch whose
+    /// sums it lacks, so the first one's window counts even if the cursor has passed it.
+    #[inline(never)]
+    fn planes_with_sums(&self, scan: &Scan) -> Result<List<Plane>> {
+        if !self.has_sums() || self.read_only {
+            return Ok(List::new());
+        }
+        let (view, saved) = (self.view(), self.progress.reshape());
+        let first = scan.records.iter().find_map(|it| Trailer::read_cursor(it.trailer.cursor));
+        let before = first.and_then(|(cursor, is_back)| {
+            let course = Course::new(&view, is_back)?;
+            let (reach, end) = (batch_stripes(&course), course.migration.layout.stripes());
+            Some(match is_back {
+                true => saved.max(cursor.saturating_add(reach).min(end)),
+                false => saved.min(cursor.saturating_sub(reach)),
+            })
+        });
+        self.planes_since(scan, &scan.records, before.unwrap_or(saved))
+    }
+
+    fn planes_since(
+        &self,
+        scan: &Scan,
+        records: &[ScannedRecord],
+        before: u32,
+    ) -> Result<List<Plane>> {
+        let (view, cursors) = (self.view(), records.iter().map(|record| record.trailer.cursor));
+        let after = cursors.fold(self.progress.reshape(), Trailer::advance);
         let mut planes = List::new();
         for page in records.iter().flat_map(|record| scan.pages_of(record)) {
             let role = self.members.with(|members| members.find(page.disk)?.role());

@@ -97,6 +97,7 @@ impl<H: Host> Stripes<H> {
         goal: FetchGoal,
     ) -> core::result::Result<(), Fault> {
         if self.sums_are_behind() {
+            context.findings.unconfirmed = ColumnSet::ALL;
             return Ok(());
         }
         let credit = self.credit(context);

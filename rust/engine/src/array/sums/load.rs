@@ -206,6 +206,11 @@ impl<H: Host> Sums<H> {
         let tag = self.known_tag(&table, key).filter(|tag| ![UNWRITTEN, UNSURE].contains(tag))?;
         let (disk, at) = self.holders(&table, SumBlock::Leaf(leaf)).next()?;
         (self.predict(leaf, table.run_from(leaf)) == 1 && self.claim(key)).then_some(())?;
+        // A save may have come and gone before the claim.
+        if self.known_tag(&table, key) != Some(tag) {
+            self.end_claim(key, false);
+            return None;
+        }
         self.expect_stream(leaf + 1, false);
         task.start(disk, IoKind::Read, at, task.scratch());
         Some(Early { key, tag, disk })

@@ -232,7 +232,12 @@ impl<H: Host> Sums<H> {
                 let spot = Spot::new(table.side(), source, 0);
                 self.get(task, spot, &mut sums).await;
             }
-            self.put(task, Spot::new(next.side(), sector, 0), &sums).await;
+            let spot = Spot::new(next.side(), sector, 0);
+            self.put(task, spot, &sums).await;
+            if sums != [UNKNOWN; SECTOR_SUMS] {
+                // An attempt that a crash cut short may have left these in only one copy.
+                self.rewrite_leaf(task, spot.leaf).await;
+            }
         }
         true
     }

@@ -92,7 +92,13 @@ impl<H: Host> Sums<H> {
             else {
                 break;
             };
-            self.start_copies(task, (first.side(), SumBlock::Leaf(first.number())), kind, own);
+            self.start_copies(
+                task,
+                (first.side(), SumBlock::Leaf(first.number())),
+                0..usize::MAX,
+                kind,
+                own,
+            );
             pages = rest;
         }
     }
@@ -127,10 +133,13 @@ impl<H: Host> Sums<H> {
             if is_shadowed {
                 apart!(self.write_shadow(task, blocks.clone(), pages));
             }
-            for (block, page) in blocks.clone().zip(pages.chunks(1)) {
-                disks |= self.start_copies(task, block, kind, page);
+            // An index that a cut garbled in every copy would pass for one that was never written.
+            for (copies, kind) in [(0..1, IoKind::WriteDurable), (1..usize::MAX, kind)] {
+                for (block, page) in blocks.clone().zip(pages.chunks(1)) {
+                    disks |= self.start_copies(task, block, copies.clone(), kind, page);
+                }
+                self.evict(task.wait_io().await, "failed a write");
             }
-            self.evict(task.wait_io().await, "failed a write");
             blocks.for_each(|(side, block)| self.let_go(self.cache_of(block, side)));
         }
         if !is_durable {
@@ -196,11 +205,12 @@ impl<H: Host> Sums<H> {
         }
     }
 
-    /// Starts to write `pages` to every copy of `block` and of those after it. Gives the disks.
+    /// Starts to write `pages` to those `copies` of `block` and of those after it. Gives the disks.
     fn start_copies(
         &self,
         task: Task<'_, H>,
         (side, block): (u8, SumBlock),
+        copies: Range<usize>,
         kind: IoKind,
         pages: &[PageId],
     ) -> DiskSet {
@@ -209,7 +219,7 @@ impl<H: Host> Sums<H> {
             return Set::EMPTY;
         };
         let mut all = Set::EMPTY;
-        for (role, member_page) in table.places(block) {
+        for (role, member_page) in table.places(block).take(copies.end).skip(copies.start) {
             let disks =
                 self.members.with(|members| members.access().writers(Role::from_stored(role)));
             disks.iter().for_each(|disk| {

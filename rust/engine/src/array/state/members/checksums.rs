@@ -29,8 +29,10 @@ impl Members {
 
     /// Whether the table is on its way, or should be.
     pub(super) fn has_sums_to_move(&self) -> bool {
-        let is_due =
-            |sums: Checksums| sums.moving.is_some() || sums.table.roles != self.roles().bits();
+        let tolerance = self.needs.iter().flatten().map(|&(_, lost)| lost).max().unwrap_or(0);
+        let is_due = |sums: Checksums| {
+            sums.moving.is_some() || !sums.table.serves(self.roles().bits(), tolerance)
+        };
         self.roster.checksums.is_some_and(is_due)
     }
 }
