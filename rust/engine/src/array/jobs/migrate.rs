@@ -3,8 +3,9 @@
 //!
 //! The scheduler plans a window lot by lot. Meanwhile the workers read the lots, compute their new
 //! cells and write those that overwrite nothing, so the reads of one overlap the writes of another.
-//! A checkpoint follows. The other cells then go through the journal, in batches that also carry
-//! the cursor, so each unit is either all old or all new.
+//! If there are other cells, a checkpoint follows, and they go through the journal in batches that
+//! also carry the cursor, so each unit is either all old or all new. If not, the next window follows
+//! at once, and one checkpoint ends the step.
 
 use super::course::{between, Course};
 use super::window::{BatchLimits, InPlaceWindow};
@@ -54,19 +55,44 @@ impl<H: Host> Jobs<H> {
         course: Course<'_>,
         budget_pages: u64,
     ) -> Result<u64> {
-        let mut step = self.begin_step(course, control.0.clone(), budget_pages)?;
-        // About as many as the window takes if a strip of each moves, so that few wait in vain.
-        let pages = (budget_pages / 2).min(control.0.len() as u64) as u32;
-        let stripes = (pages / course.migration.layout.strip_pages()).max(BATCH_STRIPES);
+        // About as many as the step takes if a strip of each moves, so that few wait in vain.
+        let stripes = (budget_pages / 2) as u32 / course.migration.layout.strip_pages();
         let cursor = self.progress.reshape();
         let first = course.skip_empty(cursor, course.ahead(cursor, SKIPPED_STRIPES));
-        let end = course.ahead(first, stripes);
+        let end = course.ahead(first, stripes.max(BATCH_STRIPES));
 
         self.fence(task, control, Fence::Window { stripes: between(cursor, end), reads: true })
             .await;
-        let moved = self.move_window(task, &mut step, cursor, end).await;
+        let mut is_saved = true;
+        let moved =
+            apart!(self.move_in_place(task, control, course, (end, budget_pages), &mut is_saved));
+        // Even after a failure: no user may write behind a cursor that a crash would take back.
+        let saved = if is_saved { Ok(()) } else { apart!(self.checkpoint(task)) };
         self.lift_fence(control);
-        moved.map(|()| step.window.traffic_pages)
+        saved?;
+        moved
+    }
+
+    /// Moves one window after another up to `end`, or for `budget_pages`, and gives the traffic.
+    /// `is_saved` tells whether the cursor is durable.
+    async fn move_in_place(
+        &self,
+        task: Task<'_, H>,
+        control: &ControlGuard<'_, H>,
+        course: Course<'_>,
+        (end, budget_pages): (u32, u64),
+        is_saved: &mut bool,
+    ) -> Result<u64> {
+        let mut traffic_pages = 0;
+        loop {
+            let mut step =
+                self.begin_step(course, control.0.clone(), budget_pages - traffic_pages)?;
+            *is_saved = apart!(self.move_window(task, &mut step, self.progress.reshape(), end))?;
+            traffic_pages += step.window.traffic_pages;
+            if self.progress.reshape() == end || traffic_pages >= budget_pages {
+                return Ok(traffic_pages);
+            }
+        }
     }
 
     #[inline(never)]
@@ -91,21 +117,22 @@ impl<H: Host> Jobs<H> {
         })?)
     }
 
+    /// Tells whether the cursor is then durable.
     async fn move_window(
         &self,
         task: Task<'_, H>,
         step: &mut Step<'_>,
         cursor: u32,
         end: u32,
-    ) -> Result<()> {
+    ) -> Result<bool> {
         let planned = apart!(self.plan_window(task, step, cursor, end));
         let computed = self.await_workers(task).await;
         let reached = planned?;
         step.window.traffic_pages += computed?.traffic_pages;
-        apart!(self.store_window(task, step, reached))?;
+        let is_saved = apart!(self.store_window(task, step, reached))?;
         let (lots, source) = (&step.window.lots, &step.course.source().layout);
         self.serve_parked_reads(|page| lots.iter().find_map(|lot| lot.page(source, page)));
-        Ok(())
+        Ok(is_saved)
     }
 
     /// Takes units into the window until it is full, and gives the cursor after them.
@@ -151,12 +178,19 @@ impl<H: Host> Jobs<H> {
         Ok(traffic_pages)
     }
 
-    async fn store_window(&self, task: Task<'_, H>, step: &Step<'_>, reached: u32) -> Outcome {
+    /// Tells whether the cursor is then durable. A window that overwrites nothing leaves that to the
+    /// end of the step, since a crash before then loses only work.
+    async fn store_window(
+        &self,
+        task: Task<'_, H>,
+        step: &Step<'_>,
+        reached: u32,
+    ) -> Outcome<bool> {
         let Step { course, window, .. } = step;
         window.made.iter().for_each(|&(stripe, tiers)| self.mark_moved(course, stripe, tiers));
         if window.batches.iter().all(|batch| batch.writes.is_empty()) {
             self.progress.set_reshape(reached);
-            return self.checkpoint(task).await;
+            return Ok(false);
         }
         self.checkpoint(task).await?;
         for batch in window.batches.iter() {
@@ -172,7 +206,7 @@ impl<H: Host> Jobs<H> {
             self.journal.apply(task);
             journaled?;
         }
-        self.wait_committed(task).await
+        self.wait_committed(task).await.map(|()| true)
     }
 
     /// Notes that `tiers` of the target's `stripe` hold data, and have just been written.
