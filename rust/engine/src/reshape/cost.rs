@@ -74,9 +74,22 @@ pub fn cost_by_tiers(
     written_stripes: u64,
     written: &dyn Fn(u32) -> Tiers,
 ) -> Result<Cost> {
+    cost_in_windows(old, proposal, written_stripes, written, UNIT_PAGES as u32)
+}
+
+/// The same, where a restripe gathers `window_pages` of data at once.
+pub(crate) fn cost_in_windows(
+    old: &Layout,
+    proposal: &Proposal,
+    written_stripes: u64,
+    written: &dyn Fn(u32) -> Tiers,
+    window_pages: u32,
+) -> Result<Cost> {
     let traffic = match proposal {
         Proposal::Now(_) => Traffic::default(),
-        Proposal::Migrate(migration) => traffic(old, migration, written_stripes, written)?,
+        Proposal::Migrate(migration) => {
+            traffic(old, migration, written_stripes, written, window_pages)?
+        }
     };
     let new = proposal.layout();
     let data_cells = new.code.data_cells(new.order).len();
@@ -93,13 +106,14 @@ pub(super) fn traffic(
     migration: &Migration,
     written_stripes: u64,
     written: &dyn Fn(u32) -> Tiers,
+    window_pages: u32,
 ) -> Result<Traffic> {
     match written_stripes.min(old.stripes().into()) {
         0 => Ok(Traffic::default()),
         stripes if migration.method == Method::InPlace => {
             in_place(old, migration, stripes, written)
         }
-        stripes => Ok(gathered(old, migration, stripes, written)),
+        stripes => Ok(gathered(old, migration, stripes, written, window_pages)),
     }
 }
 
@@ -110,6 +124,7 @@ fn gathered(
     migration: &Migration,
     written_stripes: u64,
     written: &dyn Fn(u32) -> Tiers,
+    window_pages: u32,
 ) -> Traffic {
     let (new, kept) = (&*migration.layout, migration.kept_pages);
     let is_written = |at: Place| written(at.stripe) & old.tier(at.stripe, at.position) != 0;
@@ -123,7 +138,7 @@ fn gathered(
         if let Some(place) = moves(page).then(|| new.locate(page)).flatten() {
             let pages = data_cells(new).filter_map(|(at, _)| new.address(place.stripe, at));
             shares.written += write_share(pages.filter(|&page| moves(page)).count());
-            shares.read += read_share(old, migration, page, written);
+            shares.read += read_share(old, migration, page, written, window_pages);
             hits += 1;
         }
         probes += 1;
@@ -138,7 +153,8 @@ fn gathered(
         // So little is written that the count says more than the probes.
         let most = kept * u64::from(LEAST_SAMPLES) / u64::from(PROBES);
         pages = most.min(written_stripes * u64::from(old.stripe_data_pages()));
-        let share_at = |probe| read_share(old, migration, spread(probe, kept), &|_| Tiers::MAX);
+        let share_at =
+            |probe| read_share(old, migration, spread(probe, kept), &|_| Tiers::MAX, window_pages);
         let any = (0..LEAST_SAMPLES).map(share_at);
         mean.read = any.sum::<u64>() / u64::from(LEAST_SAMPLES);
     }
@@ -153,12 +169,13 @@ fn read_share(
     migration: &Migration,
     page: u64,
     written: &dyn Fn(u32) -> Tiers,
+    window_pages: u32,
 ) -> u64 {
     let Some(Place { stripe, .. }) = old.locate(page) else { return 0 };
     let held = data_cells(old).filter(|&(at, _)| old.tier(stripe, at) & written(stripe) != 0);
     let pages = held.filter_map(|(at, _)| old.address(stripe, at));
     let (mut first_window, mut kept, mut in_first) = (u32::MAX, 0, 0);
-    for window in pages.filter_map(|page| window(migration, page)) {
+    for window in pages.filter_map(|page| window(migration, page, window_pages)) {
         if window < first_window {
             (first_window, in_first) = (window, 0);
         }
@@ -172,12 +189,12 @@ fn read_share(
 
 /// The cursor at the start of the window that moves `page`, if that is kept. Windows are taken to
 /// be as long as memory and the band allow, though the end of a job's step cuts one short.
-fn window(migration: &Migration, page: u64) -> Option<u32> {
+fn window(migration: &Migration, page: u64, window_pages: u32) -> Option<u32> {
     let new = &*migration.layout;
     let stripe = new.locate(page).filter(|_| page < migration.kept_pages)?.stripe;
     // Steps and stripes are in the same order or in the reverse, so this maps both ways.
     let step = migration.stripes(stripe..stripe + 1).start;
-    let window_stripes = (UNIT_PAGES as u32 / new.stripe_data_pages()).max(1);
+    let window_stripes = (window_pages / new.stripe_data_pages()).max(1);
     Some(step - step % new.band_stripes() % window_stripes)
 }
 

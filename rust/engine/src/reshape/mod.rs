@@ -15,6 +15,7 @@ mod route;
 mod space;
 mod unit;
 
+pub(crate) use cost::cost_in_windows;
 pub use cost::{cost, cost_by_tiers, cost_where, long_write_percent, Cost};
 pub use diff::Term;
 pub(crate) use route::{next_codes, propose_cheapest, Route};
@@ -201,7 +202,8 @@ impl Problem<'_> {
 
     /// Adds the pages that `migration` reads and writes on a full array.
     fn priced(&self, migration: Migration) -> Result<(Migration, u64)> {
-        let traffic = cost::traffic(self.old, &migration, u64::MAX, &|_| Tiers::MAX)?;
+        let traffic =
+            cost::traffic(self.old, &migration, u64::MAX, &|_| Tiers::MAX, UNIT_PAGES as u32)?;
         Ok((migration, traffic.total()))
     }
 

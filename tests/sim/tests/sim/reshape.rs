@@ -94,6 +94,19 @@ fn dry_runs_of_a_restripe_after_minimal_growth_come_true() {
 }
 
 #[test]
+fn the_dry_run_of_a_restripe_knows_the_longer_windows_of_rotational_members() {
+    let mut rig = Rig::new(1, DEFAULT_CODE, "", 6, 64 * MIB);
+    for _ in 0..2 {
+        rig.run(&format!("reshape{}", growth(&rig, 1)));
+    }
+    let (mut rig, all) = (rig.filled(), bit(8u8) - 1);
+    rig.machine.close();
+    rig.machine.world().disks.iter_mut().for_each(|disk| disk.rotational = true);
+    rig.open_with("memory 24m", all).unwrap();
+    assert!(cost(rig, 0, "strategy restripe") <= 2.85);
+}
+
+#[test]
 fn unwritten_space_costs_nothing() {
     for strategy in ["minimal", "restripe"] {
         let mut rig = Rig::new(1, DEFAULT_CODE, "", 6, 4096 * MIB);

@@ -135,8 +135,10 @@ impl<H: Host> Reconfigure<H> {
         let proposal = self.route(draft, strategy, &mut routes)?;
         let view = self.view();
         let written = |stripe| view.current.tiers(stripe);
+        let (stripes, window) =
+            (view.current.written.count(), self.restripe_window_pages(&draft.old));
         let mut cost =
-            reshape::cost_by_tiers(&draft.old, &proposal, view.current.written.count(), &written)?;
+            reshape::cost_in_windows(&draft.old, &proposal, stripes, &written, window as u32)?;
         // Both ends of each added disk are wiped.
         cost.written_pages += draft.added_roles.len() as u64 * 2 * ZEROES.len() as u64;
         if let Proposal::Migrate(next) = &proposal {
