@@ -16,7 +16,7 @@ use core::fmt::Write;
 impl<H: Host> Admin<H> {
     pub async fn command(&self, message: Message, out: &mut (dyn Write + Send)) -> Result<()> {
         let task = self.task(CALLER);
-        if !matches!(message, Message::Report) {
+        if !matches!(message, Message::Report | Message::Resume | Message::Throttle(_)) {
             // What the administrator asks for, or asks about, takes in every write that has ended.
             self.settle(task).await;
         }
