@@ -263,7 +263,15 @@ fn a_scrub_leaves_alone_what_no_one_member_explains() {
 
 #[test]
 fn a_job_keeps_to_its_throttle_and_stands_still_while_paused() {
-    let mut rig = Rig::small(1, 6).filled();
+    let (read_sectors, pass_sectors) = throttled_scrub(Rig::plain(1, 6).filled());
+    assert_one_pass(read_sectors, pass_sectors);
+    // On members this small, the copies of the checksums are a hundredth of the data.
+    let (read_sectors, pass_sectors) = throttled_scrub(Rig::small(1, 6).filled());
+    assert_one_pass(read_sectors, pass_sectors + pass_sectors / 100);
+}
+
+/// Returns the sectors that the scrub read, and those of the data and its parity.
+fn throttled_scrub(mut rig: Rig) -> (u64, u64) {
     rig.command("throttle 1m");
     rig.take_traffic();
     let start_ms = rig.machine.world().now_ms;
@@ -278,5 +286,5 @@ fn a_job_keeps_to_its_throttle_and_stands_still_while_paused() {
     rig.steps(5000);
     assert_eq!((read_sectors(&rig), rig.status().job.unwrap().kind), (before, JobKind::Scrub));
     rig.run("resume");
-    assert_one_pass(read_sectors(&rig), rig.size_sectors() * 6 / 4);
+    (read_sectors(&rig), rig.size_sectors() * 6 / 4)
 }
