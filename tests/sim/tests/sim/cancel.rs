@@ -193,6 +193,23 @@ fn an_array_starts_without_added_disks_that_hold_nothing_yet() {
     }
 }
 
+/// On rotational members a small flushed write may be only in the flush log of three of them.
+#[test]
+fn no_flushed_write_relies_on_added_disks_that_hold_nothing_yet() {
+    for seed in 0..32 {
+        let mut rig = Rig::small(seed, 4);
+        rig.machine.close();
+        rig.machine.world().disks.iter_mut().for_each(|disk| disk.rotational = true);
+        rig.open(rig.all);
+        rig.command("pause");
+        start(&mut rig, 3, "strategy restripe");
+        rig.write(8..24);
+        rig.machine.crash();
+        rig.open(rig.all);
+        rig.check_range(0..100);
+    }
+}
+
 #[test]
 fn once_data_has_moved_the_added_disks_are_needed() {
     let mut rig = Rig::small(1, 5).filled();

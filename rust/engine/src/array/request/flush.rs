@@ -171,6 +171,8 @@ impl<H: Host> Requests<H> {
 
 /// One member more than the array can lose, if it has them all. The epochs take them in turn.
 fn keepers(members: &Members, epoch: u64) -> Option<DiskSet> {
+    // Until a reshape has moved something, the array may start without any of the disks that it adds.
+    (!members.roster().reshape_unmoved).then_some(())?;
     let copies = members.margin().filter(|_| members.is_whole() && members.is_committed())? + 1;
     let disks = members.access().writable_disks;
     let first = epoch.checked_rem(disks.len() as u64)? as usize;
