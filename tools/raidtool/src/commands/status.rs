@@ -189,8 +189,8 @@ fn member_row(member: &Member) -> Vec<String> {
     let remarks = [
         member.unverified.then(|| "unverified".into()),
         (member.read_errors > 0).then(|| count(member.read_errors, "read error")),
-        (member.checksum_errors > 0).then(|| count(member.checksum_errors, "checksum error")),
         (member.corrected > 0).then(|| count(member.corrected, "stripe") + " corrected"),
+        (member.checksum_errors > 0).then(|| count(member.checksum_errors, "checksum error")),
     ];
     let remarks = listed(remarks.into_iter().flatten());
     vec![role, member.device.clone().unwrap_or("-".into()), member.state.clone(), remarks]
