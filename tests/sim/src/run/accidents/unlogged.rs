@@ -17,12 +17,16 @@ impl Run {
         self.accident().changed.clear();
         self.write_something();
         self.bustle(Appetite::Anything);
-        let changed = self.accident().changed.clone().into_iter().flatten();
-        let torn: BTreeSet<_> = changed.map(|page| atlas.locate(page).0).collect();
+        let torn = self.changed_slices(&atlas);
         match self.random.one_in(2) {
             true => self.resync_over_bad_pages(&atlas, &slices, &torn),
             false => self.force_start(&atlas, &torn),
         }
+    }
+
+    fn changed_slices(&mut self, atlas: &Atlas) -> BTreeSet<Slice> {
+        let changed = self.accident().changed.clone().into_iter().flatten();
+        changed.map(|page| atlas.locate(page).0).collect()
     }
 
     /// Only a page that a spare parity cannot vouch for may fail, and only while it is unreadable.
@@ -45,7 +49,14 @@ impl Run {
             self.accident().may_fail.extend(address.filter(|_| !is_vouched_for));
         }
         self.boot(false);
+        let crashes = self.tally.all_crashes();
         self.live_on(Appetite::Pages);
+        if self.tally.all_crashes() > crashes {
+            // Another crash may have torn what was written since.
+            let torn = self.changed_slices(atlas);
+            let beside = unreadable.iter().filter(|&&page| torn.contains(&atlas.locate(page).0));
+            self.accident().may_fail.extend(beside);
+        }
         self.machine.finish_jobs();
         self.read_pages(&unreadable);
         self.take_stock();
