@@ -1,7 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 //! Members that the first release wrote, which have no spare headers.
 
-use super::accidents::{empty_gpt, gpt, zero_ends};
+use super::accidents::{drop_spare_headers, empty_gpt, gpt, zero_ends};
 use super::{plan, read, shuffled};
 use std::fs::{self, File};
 use std::os::unix::fs::FileExt;
@@ -45,6 +45,21 @@ fn each_state_is_recovered_from_an_empty_gpt() {
         recovery.apply().unwrap();
         let content = fs::read(directory.path().join("content")).unwrap();
         assert!(read(&paths, 0, content.len()) == content);
+    }
+}
+
+/// Their strips lie on different shelves, and their blank cells hold what was there before.
+#[test]
+fn parity_tells_the_order_of_members_after_a_growth() {
+    for (state, disks) in [("appended", 6), ("tiers", 5)] {
+        let (directory, paths) = unpack(state, disks);
+        for path in &paths {
+            drop_spare_headers(path);
+            empty_gpt(path);
+        }
+        plan(&paths, &[]).apply().unwrap();
+        let content = fs::read(directory.path().join("content")).unwrap();
+        assert!(read(&paths, 0, content.len()) == content, "{state}");
     }
 }
 
