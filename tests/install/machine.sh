@@ -22,7 +22,7 @@ add_disks() {
 install_system() {
   local root=$MACHINE/root
   mkdir "$root"
-  tar -C "$1" --exclude={./usr/{src,include,libexec/gcc,lib/{gcc,rustlib,'llvm*','python*'}},./boot/'[vi]*'} \
+  tar -C "$1" --exclude={./usr/{'src/[!e]*',include,libexec/gcc,lib/{gcc,rustlib,'llvm*','python*'}},./boot/'[vi]*'} \
     --exclude={./usr/share/{locale,man,perl,zoneinfo},./var/{cache/ecraid,lib/apt/lists},'./var/cache/apt/*.bin'} \
     --exclude={'libLLVM*','libclang*','librustc*','libz3*','qemu*','*-lto-dump*','kernel/sound'} \
     --exclude=kernel/drivers/{gpu,net,media,scsi,infiniband,iio,usb,staging} -c . | tar -C "$root" -x

@@ -72,4 +72,6 @@ test_a_kernel_with_no_module_raises_the_alarm_only_where_there_are_arrays() {
   create 4
   says 'WARNING: .*ARRAYS WILL NOT START UNDER KERNEL 99.0.*Do not reboot' check_bare_kernel
   says 'ARRAYS WILL NOT START' cat /run/motd.d/ecraid
+  stop
+  says 'ARRAYS WILL NOT START' check_bare_kernel
 }
