@@ -95,6 +95,7 @@ fn a_code_is_woven_through_crashes_and_then_survives_two_failures() {
     for (seed, (code, disks)) in (0..).zip([("rdp", 6), ("hcode", 6), ("xcode", 5)]) {
         let mut rig = Rig::new(seed, code, "", disks, 8 * MIB).filled();
         let all = bit(disks + 2) - 1;
+        rig.command("throttle 1m");
         rig.command(&format!("reshape{}", growth(&rig, 2)));
         let mut crashes = 0;
         while rig.status().job.is_some() {
@@ -104,6 +105,7 @@ fn a_code_is_woven_through_crashes_and_then_survives_two_failures() {
             rig.open(all);
             crashes += 1;
         }
+        rig.command("throttle auto");
         assert!(crashes > 3, "{code}: the reshape ends too soon");
         assert!(rig.status().shared_stripes, "{code} was restriped");
         rig.write(rig.size_sectors() - 3000..rig.size_sectors());

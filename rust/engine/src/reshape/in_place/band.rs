@@ -17,7 +17,7 @@ use crate::reshape::outline::Outline;
 use crate::reshape::unit::{data_cells, unit_in_band, Unit};
 use crate::reshape::{space, Goal};
 use core::ops::Range;
-use ecraid_base::Shared;
+use ecraid_base::{Owned, Shared};
 
 /// What an old cell holds.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -61,12 +61,12 @@ pub struct BandDraft<'a> {
 
 impl<'a> BandDraft<'a> {
     #[inline(never)]
-    pub fn new(old: &'a Layout, goal: &Goal<'a>, height: u32) -> Result<Self> {
+    pub fn new(old: &'a Layout, goal: &Goal<'a>, height: u32) -> Result<Owned<Self>> {
         let code = goal.code;
         let (rows, columns) = (code.rows() as u32, code.columns() as u32);
         let stripes = old.slot_pages / (rows * old.element_pages);
         let old_cells = old.band_stripes() * old.code.cells() as u32;
-        let mut draft = Self {
+        let mut draft = Owned::new(Self {
             old,
             code,
             rows,
@@ -83,7 +83,7 @@ impl<'a> BandDraft<'a> {
             heirs: Lookup::new(old_cells, NO_CELL)?,
             votes: Lookup::new(stripes * columns * rows, 0)?,
             free: List::new(),
-        };
+        })?;
         draft.survey_old();
         Ok(draft)
     }

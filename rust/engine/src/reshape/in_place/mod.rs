@@ -71,10 +71,12 @@ fn offer_candidates(
     offer_plain(problem, height, &mut offer_draft)
 }
 
-type Offer<'a> = &'a mut dyn FnMut(&BandDraft<'_>) -> Result<u64>;
-
 #[inline(never)]
-fn offer_plain(problem: &Problem<'_>, height: u32, offer: Offer<'_>) -> Result<()> {
+fn offer_plain(
+    problem: &Problem<'_>,
+    height: u32,
+    offer: &mut impl FnMut(&BandDraft<'_>) -> Result<u64>,
+) -> Result<()> {
     let mut draft = BandDraft::new(problem.old, problem.goal, height)?;
     let Some(labels) = label::search(&mut draft)? else { return draft.check() };
     let mut best_pages = u64::MAX;
@@ -91,7 +93,11 @@ fn offer_plain(problem: &Problem<'_>, height: u32, offer: Offer<'_>) -> Result<(
 }
 
 #[inline(never)]
-fn offer_woven(problem: &Problem<'_>, height: u32, offer: Offer<'_>) -> Result<()> {
+fn offer_woven(
+    problem: &Problem<'_>,
+    height: u32,
+    offer: &mut impl FnMut(&BandDraft<'_>) -> Result<u64>,
+) -> Result<()> {
     let Some(weave) = Weave::search(problem.old, problem.goal)? else { return Ok(()) };
     let goal = Goal { code: &weave.code, ..*problem.goal };
     let mut draft = BandDraft::new(problem.old, &goal, height)?;

@@ -10,6 +10,7 @@ use crate::layout::Layout;
 use crate::list::{self, List};
 use crate::reshape::diff::{parities_of, split};
 use crate::reshape::lookup::{Lookup, NO_CELL};
+use ecraid_base::Owned;
 
 /// New parities, one bit each.
 pub type ParitySet = u128;
@@ -43,9 +44,15 @@ pub fn members(mut set: ParitySet) -> impl Iterator<Item = u32> + Clone {
 }
 
 impl<'a> Grids<'a> {
-    /// For units of `rows`, unless they differ in more than a renumbering of the disks.
+    /// For units of `rows`, unless they differ in more than a renumbering of the disks. `old` is
+    /// the plain form of the layout's code.
     #[inline(never)]
-    pub fn new(layout: &Layout, new: &'a Code, rows: u32) -> Result<Option<Self>> {
+    pub fn new(
+        layout: &Layout,
+        old: Code,
+        new: &'a Code,
+        rows: u32,
+    ) -> Result<Option<Owned<Self>>> {
         let stored = &layout.code;
         let stored_stripes = rows / stored.rows() as u32;
         let disk = |stripe: u32, column: usize| {
@@ -59,13 +66,12 @@ impl<'a> Grids<'a> {
         if !(0..layout.band_stripes()).all(is_like_first_unit) {
             return Ok(None);
         }
-        let old = stored.unwoven()?;
         let places = match stored.copies() {
             1 => list::collect(0..old.cells() as Cell)?,
             _ => stored.places(&old)?,
         };
         let (old_cells, new_stripes) = (rows * old.columns() as u32, rows / new.rows() as u32);
-        let mut grids = Self {
+        let mut grids = Owned::new(Self {
             old_stripes: rows / old.rows() as u32,
             new_stripes,
             data: list::collect((0..old_cells).filter(|&at| !old.is_parity(split(&old, at).1)))?,
@@ -76,7 +82,7 @@ impl<'a> Grids<'a> {
             stored_rows: stored.rows() as u32,
             old,
             new,
-        };
+        })?;
         for stripe in 0..stored_stripes {
             let first = stripe * stored.cells() as u32;
             for (cell, &place) in (first..).zip(places.iter()) {

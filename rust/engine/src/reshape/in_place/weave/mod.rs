@@ -19,7 +19,7 @@ use super::band::{BandDraft, Content};
 use crate::code::{Cell, Code, MAX_ROWS};
 use crate::error::Result;
 use crate::layout::Layout;
-use crate::list::{self, List};
+use crate::list::List;
 use crate::reshape::lookup::{planner_fault, Lookup, NO_CELL};
 use crate::reshape::unit::gcd;
 use crate::reshape::Goal;
@@ -35,20 +35,17 @@ pub struct Weave {
 }
 
 impl Weave {
-    /// A cheap way to `goal`, if it is one to weave.
+    /// A cheap way to `goal`, if it is one to weave. Making a code takes much of the kernel's stack,
+    /// so both are made here, outside the search.
     #[inline(never)]
     pub fn search(old: &Layout, goal: &Goal<'_>) -> Result<Option<Self>> {
         let Some(rows) = unit_rows(old, goal) else { return Ok(None) };
-        let Some(grids) = Grids::new(old, goal.code, rows)? else { return Ok(None) };
-        let embedding = anneal::search(&grids)?;
-        let places = places(&grids, &embedding, rows)?;
-        let place = |old| places.at(embedding.target(old));
-        let moves = grids.data.iter().map(|&old| (grids.old_place(old), place(old)));
-        Ok(Some(Self {
-            code: goal.code.woven(places.entries())?,
-            moves: list::collect(moves)?,
-            old_stripes: rows / old.code.rows() as u32,
-        }))
+        let Some(grids) = Grids::new(old, old.code.unwoven()?, goal.code, rows)? else {
+            return Ok(None);
+        };
+        let mut moves = List::new();
+        let code = goal.code.woven(embed(&grids, rows, &mut moves)?.entries())?;
+        Ok(Some(Self { code, moves, old_stripes: rows / old.code.rows() as u32 }))
     }
 
     /// Places the kept data of a whole band.
@@ -90,6 +87,17 @@ fn unit_rows(old: &Layout, goal: &Goal<'_>) -> Option<u32> {
         old.slot_pages % (rows * old.element_pages) < old.element_pages * old_rows.min(new_rows);
     let is_taller = rows > new_rows && new_rows as usize >= before.rows() / before.copies();
     (only_adds && are_arrays && is_worth_it && is_taller && fits && fills_band).then_some(rows)
+}
+
+/// Finds the `moves`, and gives the cell of the woven code for each new cell.
+#[inline(never)]
+fn embed(grids: &Grids<'_>, rows: u32, moves: &mut List<(u32, Cell)>) -> Result<Lookup<Cell>> {
+    let embedding = anneal::search(grids)?;
+    let places = places(grids, &embedding, rows)?;
+    for &old in grids.data.iter() {
+        moves.push((grids.old_place(old), places.at(embedding.target(old))))?;
+    }
+    Ok(places)
 }
 
 /// The cell of the woven code for each new cell. Those that can stay take their rows first.
