@@ -82,10 +82,10 @@ grow() {
   verify
 }
 
-test_grow_6_to_7() { grow 6 7 560; }
-test_grow_6_to_8() { grow 6 8 900; }
-test_grow_8_to_9() { grow 8 9 400; }
-test_grow_pcode_6_to_7() { grow 6 7 560 --code pcode; }
+test_grow_6_to_7() { grow 6 7 540; }
+test_grow_6_to_8() { grow 6 8 810; }
+test_grow_8_to_9() { grow 8 9 375; }
+test_grow_pcode_6_to_7() { grow 6 7 525 --code pcode; }
 
 # In the proportion of old to new capacity after growth from 6 to 7 disks.
 write_both_ends() { put 0 $((16 * M)) $(($(bytes_of "$A") - 4 * M)) $((4 * M)); }
@@ -126,21 +126,31 @@ test_restripe_6_to_7() {
   verify
 }
 
-test_unwritten_space_costs_nothing() {
-  create 6
+# grow_empty [OPTION…]
+grow_empty() {
+  create 6 "$@"
   start_counting
   raidtool reshape r --add "${D[6]}"
   finish
   count
   figure "an empty array grows for $(((READ_BYTES + WRITTEN_BYTES) / K)) KiB"
+}
+
+test_unwritten_space_costs_nothing() {
+  grow_empty --checksums off
   # The new disk is searched for signatures, and its two metadata areas of 1 MiB are cleared. Each of
   # four commits reads a page at both ends of 7 members, to see whether they were overwritten.
   holds "$READ_BYTES < M + 4 * 7 * 8 * K && $WRITTEN_BYTES < 3 * M"
 }
 
+test_unwritten_space_costs_only_the_move_of_its_checksums() {
+  grow_empty
+  holds "$READ_BYTES < M + 320 * K && $WRITTEN_BYTES < 3 * M + 320 * K"
+}
+
 test_adding_a_parity_writes_only_that() {
   create_full 6 --code crs
-  measure_reshape 'crs from 2 to 3 parity disks' 'in place' 1420 --add "${D[6]}" --parity 3
+  measure_reshape 'crs from 2 to 3 parity disks' 'in place' 1360 --add "${D[6]}" --parity 3
   fail_disks 0 1 2
   verify
 }
