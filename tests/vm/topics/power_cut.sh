@@ -5,7 +5,7 @@
 
 declare -A FIRST_DISK=([files]=0 [journal]=5 [bitmap]=10 [reshape]=15 [rebuild]=21 [flushed]=27)
 # Of every stripe of a raw array, only the first strip is rewritten.
-STRIPE_BYTES=$((192 * K)) HOT_BYTES=$((64 * K)) STRIPES=64
+STRIPE_BYTES=$((192 * K)) HOT_BYTES=$((64 * K)) STRIPES=60
 
 pick() {
   use_array "$1"
