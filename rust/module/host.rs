@@ -199,7 +199,9 @@ impl Host for Kernel {
         let (total, available) = context::memory_pages();
         // A table that is resumed again still has its pages.
         let within_reach = bytes(available / 3 + self.table.pages.count() as u64);
-        (bytes(total).saturating_sub(SMALL_MACHINE_BYTES) / 4).min(within_reach).max(MIN_CACHE_BYTES)
+        (bytes(total).saturating_sub(SMALL_MACHINE_BYTES) / 4)
+            .min(within_reach)
+            .max(MIN_CACHE_BYTES)
     }
 
     fn reserve_pages(&self, count: usize) -> Result<(), NoMemory> {
