@@ -102,8 +102,9 @@ lint-host:
 	$(CARGO) clippy --workspace --all-targets -- -D warnings
 
 # Unoptimised and unlinked, since only the diagnostics matter. SERIES and ROUTE pick the route.
+# Only Rust 1.85 wants brackets around shifts, and only newer kernels turn that off themselves.
 lint-kernel:
-	+$(call kbuild,build/clippy$(addprefix -,$(SERIES))$(addprefix -,$(ROUTE)),CLIPPY=1 KRUSTFLAGS='-Dwarnings -Copt-level=0' KCFLAGS=-Werror dm_ecraid.o shims.o entry.o)
+	+$(call kbuild,build/clippy$(addprefix -,$(SERIES))$(addprefix -,$(ROUTE)),CLIPPY=1 KRUSTFLAGS='-Dwarnings -Aclippy::precedence -Copt-level=0' KCFLAGS=-Werror dm_ecraid.o shims.o entry.o)
 
 # Of the 16 KiB, the rest is for the system call above, and for the allocator and drivers below.
 lint-stack: module setup
