@@ -130,10 +130,6 @@ impl Run {
             return;
         }
         assert!(status.health != Health::Failed, "the array failed within its tolerance");
-        // A log that may have lost a write takes the checksums along, and only they name such a member.
-        let has_lost_sums = status.adding_checksums && !status.doubtful_sectors.is_empty();
-        self.ledger.may_have_lost_data |=
-            self.ledger.may_doubt && self.ledger.silent != 0 && has_lost_sums;
         let may_fail = |page| self.accident.as_ref().is_some_and(|it| it.may_fail.contains(&page));
         let mut lost = status.lost_sectors.iter().flat_map(pages);
         let needless = lost.find(|&page| !may_fail(page) && !self.ledger.may_have_lost_data);
