@@ -166,9 +166,10 @@ spoil() {
 # copy_disk FROM TO: each a path.
 copy_disk() { dd if="$1" of="$2" bs=1M iflag=direct conv=fsync status=none; }
 
-# same_slots INDEX FILE: between the log and the back metadata.
+# same_slots INDEX FILE [BYTES]: from the log on, by default up to the back metadata.
 same_slots() {
-  dd if="${D[$1]}" bs=512k skip=5 count=9 iflag=direct status=none | cmp --bytes=$((4608 * K)) --ignore-initial=0:$((2560 * K)) - "$2"
+  dd if="${D[$1]}" bs=512k skip=5 count=9 iflag=direct status=none of=slots
+  cmp --bytes="${3:-$((4608 * K))}" --ignore-initial=0:$((2560 * K)) slots "$2"
 }
 
 # index_of DEV

@@ -5,10 +5,13 @@
 # On a member of 8 MiB.
 LOG=$M LOG_BYTES=$((1536 * K)) SLOTS=$((2560 * K)) BACK=$((7 * M))
 
-# Rebuilds member 0 while the first strip of members 1 and 2 does not read.
+# The checksums follow.
+SLOT_BYTES=$((3840 * K))
+
+# lose_for_now [OPTION…]: rebuilds member 0 while the first strip of members 1 and 2 does not read.
 lose_for_now() {
   wrap 1 2
-  create 5
+  create 5 "$@"
   put 0 $((2 * M))
   copy_disk "${D[1]}" before1
   copy_disk "${D[2]}" before2
@@ -23,8 +26,8 @@ lose_for_now() {
 test_a_scrub_gets_back_what_only_failed_reads() {
   lose_for_now
   mend 1 2
-  same_slots 1 before1
-  same_slots 2 before2
+  same_slots 1 before1 "$SLOT_BYTES"
+  same_slots 2 before2 "$SLOT_BYTES"
   scrub --repair
   is_safe
   fail_disks 3 4
@@ -45,9 +48,9 @@ test_a_read_gets_back_what_only_failed_reads() {
   finish
 }
 
-# The engine itself reads whole pages.
+# The engine itself reads whole pages, and so does any read that checks a sum.
 test_reads_beside_a_lost_range_still_go_straight_to_the_member() {
-  lose_for_now
+  lose_for_now --checksums off
   start_counting
   verify "$M" 512
   count
