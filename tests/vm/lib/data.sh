@@ -141,6 +141,6 @@ check_real_files() {
 
 # For in_background.
 scribble_round() { scribble; }
-scribble_widely() { scribble $((12 * M)); }
+scribble_widely() { scribble $((11 * M)); }
 
 as_nobody() { setpriv --reuid=nobody --regid=nogroup --clear-groups "$@"; }

@@ -115,7 +115,7 @@ test_100_suspends_and_reloads_across_a_rebuild() {
     same "$JOB" rebuild
     holds "$DONE >= $last"
     last=$DONE
-    ((cycle % 20)) || scribble $((12 * M))
+    ((cycle % 20)) || scribble "$(bytes_of "$A")"
   done
   holds "$last > 0"
   raidtool throttle r auto
