@@ -33,7 +33,7 @@ heals_two_members() {
   spoil 4 $((SLOTS + 4096)) $((700 * K))
   verify
   blamed 1 4
-  says "${D[1]} +active +[0-9]+ checksum errors" raidtool status r
+  says "${D[1]} +active +[0-9]+ stripes corrected, [0-9]+ checksum errors" raidtool status r
   says "checksum-errors r ${D[4]}" raidtool monitor --once --hook echo --metrics metrics
   contains "$(<metrics)" "member_checksum_errors[^ ]*${D[4]}[^ ]* [1-9]"
   restart
