@@ -163,10 +163,6 @@ impl Run {
                 self.stop();
             }
             self.boot(false);
-            if self.has_lost_sight_of_silent() {
-                self.count("lives ended by a doubted log beside a silent member");
-                return self.tally;
-            }
             if self.random.one_in(2) {
                 self.read_back();
             }

@@ -97,14 +97,11 @@ impl Run {
         let harm = self.random.pick(&[Harm::Garbled, Harm::Unreadable]);
         let rarity = self.random.pick(&[1, 1, 2, 8]);
         exposed.retain(|_| self.random.one_in(rarity));
-        // A copy of the checksums that is harmed is as much as its member lost. So is a log beside
-        // a silent member: the checksums go if it cannot be replayed, and only they name that one.
-        let log = u64::from(frame.area_pages)..frame.data_page();
+        // A copy of the checksums that is harmed is as much as its member lost.
         exposed.retain(|place| {
             let end = self.machine.world().disk(place.disk).pages - u64::from(frame.area_pages);
             let is_sums = place.is_metadata && (frame.data_page()..end).contains(&place.page);
-            let guards_sums = self.ledger.silent != 0 && log.contains(&place.page);
-            !is_sums && !guards_sums || self.afford_silent(place.disk)
+            !is_sums || self.afford_silent(place.disk)
         });
         exposed.iter().for_each(|place| self.machine.world().harm(place, harm));
         match harm {

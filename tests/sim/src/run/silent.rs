@@ -17,15 +17,6 @@ impl Run {
         status.checksums && !status.adding_checksums
     }
 
-    /// A log that may have lost a write takes the checksums along, and only they name a silent
-    /// member. All data is then listed as in doubt, and no more is promised.
-    pub(super) fn has_lost_sight_of_silent(&self) -> bool {
-        self.ledger.may_doubt && self.ledger.silent != 0 && {
-            let status = self.machine.status();
-            status.adding_checksums && !status.doubtful_sectors.is_empty()
-        }
-    }
-
     pub(super) fn corrupt_member(&mut self) {
         let active = members(&self.machine.status(), |state| state == MemberState::Active);
         let is_promised = self.has_checksums()

@@ -151,3 +151,48 @@ fn a_cut_that_garbles_an_index_leaves_the_array_its_tolerance() {
     rig.machine.finish_jobs();
     assert_none_fail(&[failing_without(&mut rig, 2)]);
 }
+
+/// Cuts the power, and leaves the logs of `disks` with `pages` that fail reads.
+fn cut_and_spoil_logs(rig: &mut Rig, disks: DiskMask, pages: u64) {
+    rig.machine.crash();
+    let first = u64::from(rig.frame.area_pages);
+    rig.spoil(disks, first..first + pages);
+}
+
+#[test]
+fn a_log_in_doubt_lets_no_rotten_page_pass() {
+    let outcomes = [0b111110, 0b111100].map(|disks| {
+        let mut rig = Rig::small(6, 6).filled();
+        let ((slots, _), right) = (regions(&rig), sample(&mut rig));
+        rig.machine.wait(20_000);
+        cut_and_spoil_logs(&mut rig, disks, 1);
+        slots.for_each(|page| rig.machine.world().disks[2].poke(page, garbage(page)));
+        rig.open(disks);
+        rig.machine.finish_jobs();
+        assert!(!rig.status().doubtful_sectors.is_empty());
+        let (failing, wrong) = failing_and_wrong(&mut rig, &right);
+        (failing > 0, wrong)
+    });
+    assert_eq!(outcomes, [(false, 0), (true, 0)]);
+}
+
+#[test]
+fn a_write_that_outlives_its_log_is_served_if_parity_vouches_for_it() {
+    let reads = [0b111111, 0b111110, 0b111100].map(|disks| {
+        let mut rig = Rig::small(7, 6).filled();
+        rig.command("write_cache off");
+        rig.restart(rig.all);
+        rig.write(0..4096);
+        let ((slots, _), before) = (regions(&rig), rig.machine.world().disks.clone());
+        cut_and_spoil_logs(&mut rig, disks, 150);
+        // The members' caches had reached the platters in time, and the sums had not left memory.
+        for (disk, before) in rig.machine.world().disks.iter_mut().zip(before) {
+            slots.clone().for_each(|page| disk.poke(page, before.peek(page)));
+        }
+        rig.open_with("force", disks).unwrap();
+        assert!(!rig.status().doubtful_sectors.is_empty());
+        rig.check_range(8192..rig.size_sectors());
+        rig.reads_right(0..4096)
+    });
+    assert_eq!(reads, [true, true, false]);
+}

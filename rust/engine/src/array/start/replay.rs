@@ -14,7 +14,6 @@
 use super::scan::{Scan, ScannedRecord};
 use crate::array::jobs::course::Course;
 use crate::array::jobs::migrate::batch_stripes;
-use crate::array::state::members::Members;
 use crate::array::state::overlay::{Overlay, Plane, Source};
 use crate::array::{Admin, Outcome};
 use crate::ensure;
@@ -65,7 +64,6 @@ impl<H: Host> Admin<H> {
         if reinstated.any() && !scan.records.is_empty() {
             // They were taken back because nothing had changed.
             ensure!(force, Io, "too many members are missing", "those that left earlier lack only the last writes; force the start to use them all the same");
-            self.change(Members::doubt_checksums);
             self.doubt_everything("members that missed the last writes are in use")?;
         }
         self.judge_earlier_batches(&scan, tail, force)?;
@@ -158,12 +156,10 @@ impl<H: Host> Admin<H> {
         Ok(self.doubt_stripes("part of the log is lost")?)
     }
 
-    /// Records that writes may be missing or torn anywhere, and has every stripe checked.
+    /// Records that writes may be missing or torn anywhere, and has every stripe checked. The
+    /// checksums stay: the log may have lost nothing, and only they tell a page that was wrong before.
     fn doubt_stripes(&self, why: &str) -> Outcome {
-        self.change(|members| {
-            members.doubt(members.active_seats(), false);
-            members.doubt_checksums();
-        });
+        self.change(|members| members.doubt(members.active_seats(), false));
         self.doubt_everything(why)
     }
 

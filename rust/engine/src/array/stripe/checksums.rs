@@ -6,13 +6,17 @@
 //! |---|---|---|
 //! | Has its sums | Is an erasure | Is served once parity has vouched for it, and else is an erasure |
 //! | Waits for the scrub that adds them | Gives the sum, and is checked against parity | The same |
-//! | May be torn by a crash | Gives the sum | The same |
+//! | May be torn by a crash in `bitmap` mode | Gives the sum | The same |
+//!
+//! A write that the journal has lost may have left its sums behind. So in a plane that is in doubt,
+//! and that its sums cannot make whole, they yield to the members if those agree with a parity to spare.
 
 use super::context::StripeContext;
 use super::fetch::{Fault, FetchGoal};
 use super::findings::Verdict;
 use super::Stripes;
 use crate::array::sums::pages::{Amend, Mismatch};
+use crate::array::Outcome;
 use crate::host::Host;
 use crate::ids::{ColumnSet, Role, Set};
 use crate::sync::Task;
@@ -23,13 +27,16 @@ enum Credit {
     Full,
     Adding,
     Torn,
+    Ignored,
 }
 
 impl<H: Host> Stripes<H> {
     #[inline]
     fn credit(&self, context: &StripeContext) -> Credit {
         let access = &context.access;
-        if context.findings.is_torn || self.is_unsynced(context) {
+        if context.findings.ignores_sums {
+            Credit::Ignored
+        } else if self.is_unsynced(context) {
             Credit::Torn
         } else if access.is_adding_sums
             && !(access.scrub_adds_sums && context.site.stripe < self.progress.scrub())
@@ -57,7 +64,7 @@ impl<H: Host> Stripes<H> {
             let Some(disk) = access.reader(role) else { return Amend::Keep };
             let is_borrowed = findings.borrowed_roles.has(role);
             // The journal's pages have had their own check.
-            if self.overlay.has(disk, member_page) {
+            if credit == Credit::Ignored || self.overlay.has(disk, member_page) {
                 return Amend::Keep;
             }
             if credit != Credit::Full {
@@ -108,6 +115,7 @@ impl<H: Host> Stripes<H> {
             match credit {
                 Credit::Full if is_known => findings.is_misdecoded = true,
                 Credit::Full => findings.unconfirmed |= site.columns(Set::of(role)),
+                Credit::Ignored => {}
                 // What a member holds gives its sum when it is next read or written.
                 _ if is_known && !access.readable_roles.has(role) => return Amend::Forget,
                 _ => {}
@@ -155,6 +163,31 @@ impl<H: Host> Stripes<H> {
             ));
         }
         false
+    }
+
+    /// Whether the sums may be what keeps the selected plane from being whole.
+    #[cold]
+    pub(super) fn may_have_old_sums(&self, context: &StripeContext) -> bool {
+        (context.findings.corrupt.any() || context.findings.is_misdecoded)
+            && self.is_in_doubt(context)
+    }
+
+    /// Takes the sums of the selected plane from the members, if a spare parity vouches for those.
+    /// The plane must be checked again in either case.
+    pub(super) async fn renew_sums(
+        &self,
+        task: Task<'_, H>,
+        context: &mut StripeContext,
+    ) -> Outcome {
+        context.borrow_roles(Set::EMPTY);
+        (context.findings.corrupt, context.findings.ignores_sums) = (Set::EMPTY, true);
+        let agrees = self.agrees_without(task, context, Set::EMPTY).await;
+        context.findings.ignores_sums = false;
+        if agrees? == Some(true) && context.spare_parities(Set::EMPTY) > Some(0) {
+            list_cells(context, true);
+            self.compare_sums(task, &context.io_list, &mut |_| Amend::Adopt).await;
+        }
+        Ok(())
     }
 
     /// Forgets the sums of the parity that a write leaves out because no member would store it.

@@ -56,8 +56,8 @@ pub(super) struct Findings {
     pub refuses_unknown: bool,
     /// Whether a sum was taken from a page that parity has yet to check.
     pub has_new_sums: bool,
-    /// Whether a crash may have left pages that are newer than their sums.
-    pub is_torn: bool,
+    /// Whether parity is being asked alone, because the sums may have missed a write.
+    pub ignores_sums: bool,
 }
 
 impl Findings {

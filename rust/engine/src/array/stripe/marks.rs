@@ -178,6 +178,16 @@ impl<H: Host> Stripes<H> {
         Ok(is_used)
     }
 
+    /// Whether any data of the selected planes is listed as in doubt.
+    pub(super) fn is_in_doubt(&self, context: &StripeContext) -> bool {
+        let mut is_listed = false;
+        let look = |sectors: Range<u64>| {
+            is_listed |= self.has_mark(Mark::Doubtful, &sectors);
+            Ok(())
+        };
+        self.visit_sectors(context, |_| true, look).is_ok() && is_listed
+    }
+
     /// Records that the stripe of `context` may hold wrong data that parity will not show.
     pub fn record_doubt(&self, context: &mut StripeContext, why: &str) -> Outcome {
         let mut is_new = false;

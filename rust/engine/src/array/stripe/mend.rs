@@ -106,7 +106,7 @@ impl<H: Host> Stripes<H> {
         context: &mut StripeContext,
         remedy: Remedy,
     ) -> Outcome<Verdict> {
-        let mut tries = 1;
+        let (mut tries, mut has_renewed) = (1, false);
         let mut verdict = loop {
             let mut verdict = self.verify(task, context).await?;
             if context.findings.lacks_sums
@@ -123,6 +123,9 @@ impl<H: Host> Stripes<H> {
             if !verdict.has_all_cells() && context.narrow() {
                 // The other planes may be sound, or be wrong on another member.
                 self.begin_planes(context);
+            } else if !verdict.has_all_cells() && !has_renewed && self.may_have_old_sums(context) {
+                has_renewed = true;
+                apart!(self.renew_sums(task, context))?;
             } else if may_pass && tries < TRIES && !context.findings.is_marked {
                 context.bad.clear();
                 tries += 1;

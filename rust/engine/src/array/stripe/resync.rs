@@ -57,16 +57,11 @@ impl<H: Host> Stripes<H> {
     pub async fn resync_plane(&self, task: Task<'_, H>, context: &mut StripeContext) {
         self.begin_planes(context);
         if self.has_sums() {
-            // Where the old sums still lead to a whole plane, nothing need be taken on trust.
+            // The old sums, or parity, may still lead to a whole plane.
             if apart!(self.mend(task, context, Remedy::Sure)) == Ok(Verdict::Agrees) {
                 return self.release(context);
             }
             self.begin_planes(context);
-            context.findings.is_torn = true;
-            // The sums follow what the members hold, even if parity then cannot.
-            self.refresh_access(&mut context.access);
-            context.want_columns(context.site.columns(context.access.readable_roles));
-            let _ = self.fetch(task, context, FetchGoal::Read).await;
         }
         context.want_nothing();
         context.findings.is_inconsistent = true;
