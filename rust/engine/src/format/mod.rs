@@ -25,8 +25,8 @@ pub use roster::{
 };
 pub use sector::{Checkpoint, Payload, Seal, PAGE_BITS, PAGE_WORDS, SECTOR_WORDS};
 pub(crate) use sums::{
-    Checksums, SumBlock, SumSector, SumTable, BLOCK_SECTORS, MAX_RUN_LEAVES, SECTOR_SUMS,
-    SHADOW_BLOCKS,
+    Checksums, SumBlock, SumSector, SumTable, BLOCK_SECTORS, INDEX_LEAVES, MAX_RUN_LEAVES,
+    SECTOR_SUMS, SHADOW_BLOCKS,
 };
 pub use trust::Trust;
 

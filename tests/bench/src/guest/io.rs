@@ -15,6 +15,9 @@ const DISK_BYTES: u64 = 4_000_000 * MIB;
 const FILE_START: u64 = 9 << 40;
 /// So wide that each request meets another stripe.
 const NEW_SPACE: Range<u64> = 3 << 40..4 << 40;
+const WHOLE_ARRAY: Range<u64> = 0..22 << 40;
+/// Less than the data that one index of checksums covers.
+const INDEX_STRIDE: &str = "--rw=write:5g --bs=4k --iodepth=16";
 
 /// What a case finds.
 #[derive(Clone, Copy, PartialEq)]
@@ -25,6 +28,8 @@ enum Ground {
     NewSpace,
     /// The pages that [`NEW_WRITES`] wrote, after a restart.
     ColdPages,
+    /// Pages all over an array that has run for a while, and has none of their sums in memory.
+    ColdArray,
 }
 
 struct Case {
@@ -58,7 +63,8 @@ const NEW_WRITES: Case = case("4k-new", SMALL_WRITE, Ground::NewSpace, [SCATTERE
 #[rustfmt::skip]
 const CASES: &[Case] = &[
     NEW_WRITES,
-    case("4k-read-cold", SMALL_READ, Ground::ColdPages, [SCATTERED; 2], 2.0),
+    case("4k-read-restarted", SMALL_READ, Ground::ColdPages, [SCATTERED; 2], 2.0),
+    case("4k-read-cold", SMALL_READ, Ground::ColdArray, [SCATTERED; 2], 2.0),
     case("long-new", LONG_WRITE, Ground::BlankFile, ["", ""], 6.0),
     case("long-overwrite", LONG_WRITE, Ground::File(0), ["--io_size=1g", "--io_size=384m"], 6.0),
     case("long-read", LONG_READ, Ground::File(0), ["", ""], 6.0),
@@ -122,6 +128,13 @@ impl Bench {
                 }
                 self.array.restart()?;
             }
+            Ground::ColdArray => {
+                let marks = format!("{INDEX_STRIDE} --number_ios={}", WHOLE_ARRAY.end / (5 << 30));
+                fio(&self.array, SMALL_WRITE, WHOLE_ARRAY, &format!("{SCATTERED} --randseed=1"))?;
+                fio(&self.array, "", WHOLE_ARRAY, &marks)?;
+                self.array.restart()?;
+                fio(&self.array, "", WHOLE_ARRAY, &marks.replace("write", "read"))?;
+            }
         }
         Ok(())
     }
@@ -135,6 +148,7 @@ impl Bench {
         // has its own, so that it does not find the last one's pages in a cache.
         let (range, seed) = match case.ground {
             Ground::NewSpace | Ground::ColdPages => (NEW_SPACE, 1),
+            Ground::ColdArray => (WHOLE_ARRAY, 1),
             _ => (self.file(), case.key.bytes().map(u32::from).sum()),
         };
         let before = self.disks.settle()?;

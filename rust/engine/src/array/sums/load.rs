@@ -9,8 +9,9 @@ use super::Sums;
 use crate::array::state::member_io::IoList;
 use crate::format::{SumBlock, SumSector, SumTable, BLOCK_SECTORS, SECTOR_SUMS};
 use crate::host::{DiskId, Host, IoKind, PageId, SECTOR_BYTES};
-use crate::ids::{DiskSet, Role, Set};
+use crate::ids::{DiskSet, Id, Role, Set};
 use crate::sync::Task;
+use ecraid_base::Word;
 
 /// The tag of a leaf that was never written.
 pub const UNWRITTEN: u16 = 0;
@@ -34,6 +35,8 @@ pub struct Early {
     key: Key,
     tag: u16,
     disk: DiskId,
+    /// The member with the data.
+    reader: DiskId,
 }
 
 /// What has come of reading a block.
@@ -197,14 +200,20 @@ impl<H: Host> Sums<H> {
     pub fn begin_early(&self, task: Task<'_, H>, io_list: &IoList) -> Option<Early> {
         let (role, member_page, _) = io_list.iter().next().filter(|_| self.has_sums())?;
         let key = self.locate(role, member_page)?.leaf;
-        self.leaves.peek(key, |_| ()).is_none().then(|| self.start_early(task, key))?
+        self.leaves.peek(key, |_| ()).is_none().then(|| self.start_early(task, key, role))?
     }
 
     #[inline(never)]
-    fn start_early(&self, task: Task<'_, H>, key: Key) -> Option<Early> {
+    fn start_early(&self, task: Task<'_, H>, key: Key, role: Role) -> Option<Early> {
         let (table, leaf) = (self.table(key)?, key.number());
         let tag = self.known_tag(&table, key).filter(|tag| ![UNWRITTEN, UNSURE].contains(tag))?;
-        let (disk, at) = self.holders(&table, SumBlock::Leaf(leaf)).next()?;
+        let reader = self.members.with(|members| members.access().reader(role))?;
+        // The table is far from the data, so the head with the least to do there goes for it.
+        let load = |disk: DiskId| {
+            self.cold_reads.get(disk.index()).map_or(0, Word::get) + u64::from(disk == reader)
+        };
+        let holders = self.holders(&table, SumBlock::Leaf(leaf));
+        let (disk, at) = holders.min_by_key(|&(disk, _)| load(disk))?;
         (self.predict(leaf, table.run_from(leaf)) == 1 && self.claim(key)).then_some(())?;
         // A save may have come and gone before the claim.
         if self.known_tag(&table, key) != Some(tag) {
@@ -213,11 +222,14 @@ impl<H: Host> Sums<H> {
         }
         self.expect_stream(leaf + 1, false);
         task.start(disk, IoKind::Read, at, task.scratch());
-        Some(Early { key, tag, disk })
+        self.cold_reads.get(reader.index()).inspect(|count| _ = count.add(1));
+        Some(Early { key, tag, disk, reader })
     }
 
     #[inline(never)]
-    pub fn end_early(&self, task: Task<'_, H>, Early { key, tag, disk }: Early, failures: DiskSet) {
+    pub fn end_early(&self, task: Task<'_, H>, early: Early, failures: DiskSet) {
+        let Early { key, tag, disk, reader } = early;
+        self.cold_reads.get(reader.index()).inspect(|count| _ = count.add(u64::MAX));
         let page = task.scratch().first().copied().filter(|_| !failures.has(disk));
         let is_current =
             self.table(key).is_some_and(|table| self.take_current(&table, key, page, tag));
@@ -274,6 +286,19 @@ impl<H: Host> Sums<H> {
         tag: u16,
     ) -> (Ranks, usize) {
         let (mut ranks, mut unread) = (Ranks::default(), 0);
+        let mut spare = self.ahead.with(core::mem::take);
+        let pages = self.read_at_once(task, table, block, &spare).await;
+        pages
+            .into_iter()
+            .flatten()
+            .for_each(|&page| self.merge(table, block, page, tag, &mut ranks));
+        let is_read = pages.is_some();
+        if !spare.is_empty() {
+            self.ahead.with(|place| core::mem::swap(place, &mut spare));
+        }
+        if is_read {
+            return (ranks, 0);
+        }
         for (disk, at) in self.holders(table, block) {
             if task.read(disk, at, task.scratch()).await {
                 task.scratch()
@@ -287,6 +312,24 @@ impl<H: Host> Sums<H> {
             }
         }
         (ranks, unread)
+    }
+
+    /// Reads all copies of `block` side by side, if `room` suffices, and gives them unless one fails.
+    async fn read_at_once<'a>(
+        &self,
+        task: Task<'_, H>,
+        table: &SumTable,
+        block: SumBlock,
+        room: &'a [PageId],
+    ) -> Option<&'a [PageId]> {
+        let places = self.holders(table, block).zip(room.get(..table.copies.into())?.chunks(1));
+        let mut count = 0;
+        for ((disk, at), page) in places {
+            task.start(disk, IoKind::Read, at, page);
+            count += 1;
+        }
+        let failures = task.wait_io().await;
+        room.get(..count).filter(|_| failures.is_empty())
     }
 
     /// The active members that have a copy of `block`, and where.

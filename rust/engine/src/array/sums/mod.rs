@@ -14,7 +14,9 @@ mod shadow;
 
 use crate::array::state::State;
 use crate::error::Result;
-use crate::format::{Checksums, SumBlock, SumTable, BLOCK_SECTORS, MAX_RUN_LEAVES, SECTOR_SUMS};
+use crate::format::{
+    Checksums, SumBlock, SumTable, BLOCK_SECTORS, INDEX_LEAVES, MAX_RUN_LEAVES, SECTOR_SUMS,
+};
 use crate::host::{DiskId, Host, PageId, MAX_DISKS, PAGE_BYTES};
 use crate::ids::{Id, Role};
 use crate::list::{self, List};
@@ -24,8 +26,10 @@ use cache::{Cache, Key};
 use ecraid_base::{Lock, Word};
 use save::Saver;
 
-/// The most leaves in memory: 16 MiB, with the sums of 16 GiB. Half as many indexes go with them.
+/// The most leaves in memory: 16 MiB, with the sums of 16 GiB.
 const MAX_LEAVES: u64 = 4096;
+/// The most indexes: 32 MiB, for 61 TiB. A read that lacks its index costs four times as much.
+const MAX_INDEXES: u64 = 8192;
 
 pub struct Sums<H: Host> {
     below: State<H>,
@@ -37,6 +41,8 @@ pub struct Sums<H: Host> {
     map: Map,
     /// The role that each device has last had.
     roles: List<Word>,
+    /// How many reads of each device's data wait for their leaf.
+    cold_reads: List<Word>,
     /// 1 if a leaf may have changed since the last save.
     has_unsaved: Word,
     /// 1 while the journal has writes whose sums the table may lack.
@@ -86,9 +92,11 @@ impl<H: Host> Sums<H> {
         let allowed = below.memory_bytes.map_or(u64::MAX, |bytes| bytes / 16 / PAGE_BYTES as u64);
         let leaves = needed.min(allowed).min(MAX_LEAVES) as usize;
         let word = || Word::new(0);
+        // A small table has more indexes than its leaves fill, and a move has two tables.
+        let indexes = (needed / 256).min(256) + needed / 2 / INDEX_LEAVES * 5 / 4;
         Ok(Self {
             leaves: Cache::new(leaves)?,
-            indexes: Cache::new((leaves / 2).min(needed as usize / 256))?,
+            indexes: Cache::new(indexes.min(allowed / 2).min(MAX_INDEXES) as usize)?,
             tables: Lock::new([None; 2])?,
             map: Map {
                 end: word(),
@@ -98,6 +106,7 @@ impl<H: Host> Sums<H> {
                 zero_sum: word(),
             },
             roles: list::collect((0..MAX_DISKS).map(|_| word()))?,
+            cold_reads: list::collect((0..MAX_DISKS).map(|_| word()))?,
             has_unsaved: word(),
             is_recovering: word(),
             saver: Mutex::new(Saver::default())?,
