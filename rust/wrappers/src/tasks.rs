@@ -45,6 +45,9 @@ fn filled<T>(count: usize, make: impl Fn(usize) -> Result<T>) -> Result<KVVec<T>
 
 /// The most tasks that share a work item: one bit each in a word.
 const RUNNER_TASKS: usize = 64;
+/// So many short tasks in a row share a work item, if that leaves work for every CPU. They serve
+/// neighbouring stripes, whose writes then merge and reach a spinning disk in order.
+const NEIGHBOURS: usize = 16;
 /// How often a run of short tasks takes up those that are ready, so that they share its plug.
 const SHORT_ROUNDS: usize = 3;
 
@@ -259,9 +262,12 @@ impl Tasks {
         // SAFETY: It has no preconditions.
         let cpus = unsafe { c::ecraid_cpu_ids() } as usize;
         let shared = cpus.max(short.len().div_ceil(RUNNER_TASKS));
+        let row = NEIGHBOURS.min(1 << (short.len() / shared.max(1) / 2).max(1).ilog2());
         // A short task's runner is that of one of the first short ones; the others' stay unused.
         let place = |task: usize| match task.checked_sub(short.start).filter(|_| task < short.end) {
-            Some(rank) => (short.start + rank % shared, rank / shared),
+            Some(rank) => {
+                (short.start + rank / row % shared, rank / row / shared * row + rank % row)
+            }
             None => (task, 0),
         };
         let tasks_of = |runner| (0..count).filter(|&task| place(task).0 == runner).count();

@@ -85,14 +85,15 @@ impl<H: Host> Metadata<H> {
         let mut disks = disks.filter(|_| !writer.since_floor().is_empty()).unwrap_or_default();
         let floors @ [_, floor] = writer.next_floors();
         for (end, floor) in map.ends().into_iter().zip(floors) {
-            if is_unsaved {
-                self.start_map_writes(task, map, end, 0, page);
-            }
             if disks.any() {
                 writer.next_generation();
             }
             for (member, device) in self.seated(disks) {
                 self.start_header(task, writer, floor, member, &device);
+            }
+            // At the front it lies right after the header, so this order saves a turn of the disk.
+            if is_unsaved {
+                self.start_map_writes(task, map, end, 0, page);
             }
             if !self.end_round(disks, task.wait_io().await) {
                 disks = Set::EMPTY;

@@ -160,7 +160,9 @@ impl<H: Host> Admin<H> {
         ensure!(!census.has_unread, Io, "no member can read the array's maps");
         // The end that a cut has garbled, or that growth has moved, is written before the other.
         let [front, back] = valid;
-        map.set_first_end(if back < front { End::Back } else { End::Front });
+        if front != back {
+            map.set_first_end(if back < front { End::Back } else { End::Front });
+        }
         Ok(census)
     }
 

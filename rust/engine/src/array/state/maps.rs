@@ -64,7 +64,8 @@ impl StoredMap {
             bits,
             shift: 0,
             saved_sectors: list::collect((0..bits.div_ceil(PAGE_BITS)).map(|_| Word::new(0)))?,
-            back_first: Word::new(0),
+            // A written map comes between the checksums, near the back, and the checkpoint.
+            back_first: Word::new(matches!(kind, MapKind::Written(_)).into()),
             words: list::collect((0..bits.div_ceil(64)).map(|_| Word::new(0)))?,
             unsaved_pages: Lock::new(Bits::new(bits.div_ceil(PAGE_BITS))?)?,
         })
