@@ -204,6 +204,21 @@ test_a_replay_without_two_members_raises_no_alarm() {
   refused 'Input/output error' dd if="$A" of=/dev/null bs=1M count=1 iflag=direct
 }
 
+test_a_log_in_doubt_lets_no_rotten_page_pass() {
+  local index
+  wrap 0 2 4
+  create 5
+  put 0 $((4 * M))
+  crash_with_work_in_log 5
+  for index in 0 2 4; do bad_pages "$index" $((SLOTS - 4096)); done
+  spoil 2 $((SLOTS + 512 * K)) $((512 * K))
+  assemble 0 2 4
+  logged 'all data is in doubt'
+  status_is adding_checksums=false
+  verify 0 "$M"
+  unreadable "$M" $((3 * M))
+}
+
 test_they_are_added_online_and_resume() {
   local size
   loop_disks 300M 512 {0..4}

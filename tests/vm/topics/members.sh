@@ -24,7 +24,10 @@ test_a_returning_member_catches_up() {
 }
 
 # All that a changed page of sums covers counts as changed, which is much of so small a member.
-test_a_returning_member_catches_up_with_checksums() { catch_up; }
+test_a_returning_member_catches_up_with_checksums() {
+  catch_up
+  holds "$READ_BYTES < 2 * $member_bytes"
+}
 
 # catch_up [OPTION…]: sets `member_bytes`, and `READ_BYTES` to what the others read for it.
 catch_up() {
