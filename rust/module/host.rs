@@ -173,6 +173,10 @@ impl Host for Kernel {
         context::now_ms()
     }
 
+    fn unix_seconds(&self) -> u64 {
+        context::unix_seconds()
+    }
+
     fn random(&self) -> u64 {
         context::random()
     }

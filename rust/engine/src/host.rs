@@ -212,6 +212,10 @@ pub trait Host: Send + Sync + Sized + 'static {
     fn wake_after(&self, task: TaskId, delay_ms: u64);
     /// Milliseconds on a clock that never goes back.
     fn now_ms(&self) -> u64;
+    /// Seconds since 1970, or 0 if the host does not know.
+    fn unix_seconds(&self) -> u64 {
+        0
+    }
     /// 64 random bits.
     fn random(&self) -> u64;
     /// Logs one line and, unless it is a [`Level::Detail`], raises an event.

@@ -35,6 +35,12 @@ pub fn now_ms() -> u64 {
     unsafe { c::ecraid_now_ms() }
 }
 
+/// Seconds since 1970.
+pub fn unix_seconds() -> u64 {
+    // SAFETY: It has no preconditions.
+    unsafe { c::ktime_get_real_seconds() }.max(0) as u64
+}
+
 /// Nanoseconds on a fine clock.
 pub(crate) fn now_ns() -> u64 {
     // SAFETY: It has no preconditions.

@@ -1,9 +1,10 @@
 // SPDX-License-Identifier: GPL-2.0
 //! What a report means, in words.
 
+use crate::names;
 use crate::report::{Job, LastJob, Member, Report, Scrub, State};
 use crate::system::block::Number;
-use crate::terminal::{count, fraction, listed, size};
+use crate::terminal::{count, duration, fraction, listed, size};
 
 /// Whether the data is safe, and how many more members may fail.
 pub fn verdict(report: &Report) -> String {
@@ -57,7 +58,9 @@ pub fn job(job: &Job) -> String {
     let held = match &job.blocked {
         Some(reason) => format!(", blocked: {reason}"),
         None if job.paused => ", paused".into(),
-        None => String::new(),
+        None => job.bytes_per_second.zip(job.seconds_left).map_or(String::new(), |(rate, left)| {
+            format!(", {}/s, about {} left", size(rate), duration(left))
+        }),
     };
     format!("{}, {}{held}", job.label(), fraction(job.done_bytes, job.total_bytes))
 }
@@ -81,19 +84,34 @@ pub fn scrub(scrub: &Scrub) -> String {
 /// What the administrator should do, the most urgent first.
 pub fn next_steps(report: &Report) -> Vec<String> {
     let name = &report.name;
+    // It may run under another name than its own, or a stopped array may have the same.
+    let id = names::short_id(report.id_number());
+    let restart = format!("raidtool stop {name}; raidtool assemble {name} --id {id}");
     if report.state == State::Failed {
-        let restart = format!("raidtool stop {name}; raidtool assemble {name}");
         return vec![format!("Reconnect the members, unmount the array, then: {restart}")];
     }
     let (members, data) = (member_steps(report), data_steps(report));
     if report.read_only && (report.vacancies().next().is_some() || !data.is_empty()) {
-        let restart = format!("raidtool stop {name}; raidtool assemble {name}");
         return vec![format!("It is read-only. To rebuild or repair, unmount it, then: {restart}")];
     }
     match report.read_only {
         true => Vec::new(),
-        false => members.into_iter().chain(job_step(report)).chain(data).collect(),
+        false => members
+            .into_iter()
+            .chain(job_step(report))
+            .chain(data)
+            .chain(adoption(report))
+            .collect(),
     }
+}
+
+fn adoption(report: &Report) -> Option<String> {
+    let name = &report.name;
+    let new = if *name == report.own_name() { name } else { "NEW" };
+    let command = format!("raidtool rename {name} {new}");
+    report
+        .is_foreign()
+        .then(|| format!("It is from another machine. To make it this one's: {command}"))
 }
 
 fn member_steps(report: &Report) -> Vec<String> {
@@ -214,7 +232,13 @@ mod tests {
     fn damaged_data_is_never_called_safe() {
         let lost = Report { lost: vec![Range { offset: 0, length: 8192 }], ..healthy() };
         assert!(verdict(&lost).contains("8 KiB of data is LOST"));
-        let tally = Scrub { mismatches: 2, repaired: 0, unexplained: 0, suspects: Vec::new() };
+        let tally = Scrub {
+            mismatches: 2,
+            repaired: 0,
+            unexplained: 0,
+            suspects: Vec::new(),
+            finished: None,
+        };
         let wrong = Report { last_scrub: Some(tally), ..healthy() };
         assert!(!verdict(&wrong).contains("safe"));
         assert!(next_steps(&wrong)[0].ends_with("raidtool scrub r --repair"));

@@ -2,6 +2,7 @@
 //! The command line. The man pages and the completions are made from it.
 
 use crate::codes::CodeCommand;
+use crate::names::SHORT_ID_DIGITS;
 use clap::builder::{PossibleValuesParser, TypedValueParser};
 use clap::{ArgGroup, Args, Parser, Subcommand, ValueHint};
 use ecraid_engine::code::Order;
@@ -50,6 +51,17 @@ pub enum Command {
         /// Print JSON
         #[arg(long)]
         json: bool,
+    },
+    /// Give a running array another name, which lasts
+    ///
+    /// Works while the array is in use. It also makes an array from another machine this one's own.
+    Rename {
+        /// The array
+        #[arg(value_parser = array_name)]
+        name: String,
+        /// Its new name
+        #[arg(value_parser = array_name)]
+        new: String,
     },
     /// Remove all ecraid metadata from former members
     ///
@@ -223,7 +235,7 @@ pub struct Member {
     /// The array
     #[arg(value_parser = array_name)]
     pub name: String,
-    /// The device
+    /// The device; for one that has gone, its number, serial or by-id name as status shows them
     #[arg(value_name = "DEV")]
     pub device: PathBuf,
 }
@@ -252,8 +264,8 @@ pub struct Create {
     /// The new array's name
     #[arg(value_parser = array_name)]
     pub name: String,
-    /// Its members
-    #[arg(value_name = "DEV", required = true)]
+    /// Its members; the word missing stands for one that is added later
+    #[arg(value_name = "DEV|missing", required = true)]
     pub devices: Vec<PathBuf>,
     #[command(flatten)]
     pub code: CodeOptions,
@@ -286,7 +298,10 @@ pub struct Assemble {
     /// Its members; if left out, all block devices are searched for NAME
     #[arg(value_name = "DEV")]
     pub devices: Vec<PathBuf>,
-    /// Start every array that is found
+    /// Take the array whose identity starts so, whatever its name and its machine, and call it NAME
+    #[arg(long, value_parser = id_digits, conflicts_with_all = ["devices", "scan", "incremental"])]
+    pub id: Option<String>,
+    /// Start every array that is found; one from another machine gets its id added to its name
     #[arg(long)]
     pub scan: bool,
     /// Start the array of DEV if all its members are there; if it runs without DEV, add DEV back
@@ -413,6 +428,13 @@ fn keyword<T: Keyword + Send + Sync>() -> impl TypedValueParser<Value = T> {
 
 fn array_name(word: &str) -> Result<String, Infallible> {
     Ok(word.strip_prefix("/dev/mapper/").unwrap_or(word).into())
+}
+
+fn id_digits(word: &str) -> Result<String, String> {
+    let is_sound =
+        (SHORT_ID_DIGITS..=32).contains(&word.len()) && word.chars().all(|c| c.is_ascii_hexdigit());
+    let complaint = || format!("give {SHORT_ID_DIGITS} to 32 hexadecimal digits");
+    is_sound.then(|| word.to_ascii_lowercase()).ok_or_else(complaint)
 }
 
 /// A limit on background jobs.

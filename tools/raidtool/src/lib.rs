@@ -6,6 +6,7 @@ mod advice;
 pub mod cli;
 pub mod codes;
 mod commands;
+mod names;
 pub mod offline;
 pub mod recover;
 mod report;

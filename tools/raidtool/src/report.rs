@@ -1,15 +1,25 @@
 // SPDX-License-Identifier: GPL-2.0
 //! What a running array says of itself.
 
+use crate::names;
 use crate::system::block::{Device, Number};
+use crate::system::home::Origin;
+use crate::system::identity::LINKS;
+use crate::terminal::listed;
+use ecraid_engine::format::Home;
 use serde::Deserialize;
 use serde_json::Value;
+use std::path::Path;
 
 /// The answer to the message `report`, with devices as paths.
 #[derive(Clone, Debug, Deserialize)]
 pub struct Report {
     pub name: String,
+    /// The name in its metadata.
+    pub stored_name: String,
     pub id: String,
+    /// Its machine, as the message `home` takes it. The first release has none.
+    pub home: Option<String>,
     pub state: State,
     pub code: String,
     pub prime: Option<u8>,
@@ -61,6 +71,9 @@ pub enum State {
 pub struct Member {
     pub device: Option<String>,
     pub id: Option<String>,
+    /// Its disk's serial number and its name in `/dev/disk/by-id`, as last seen.
+    pub serial: Option<String>,
+    pub by_id: Option<String>,
     pub state: String,
     pub role: Option<u8>,
     pub read_errors: u64,
@@ -80,6 +93,9 @@ pub struct Job {
     pub kind: String,
     pub done_bytes: u64,
     pub total_bytes: u64,
+    /// How fast it passes written space, and how long the rest of that takes.
+    pub bytes_per_second: Option<u64>,
+    pub seconds_left: Option<u64>,
     pub paused: bool,
     pub blocked: Option<String>,
     /// The first release's module does not say.
@@ -106,6 +122,8 @@ pub struct Scrub {
     pub repaired: u64,
     pub unexplained: u64,
     pub suspects: Vec<String>,
+    /// In seconds since 1970.
+    pub finished: Option<u64>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
@@ -127,6 +145,28 @@ impl State {
 }
 
 impl Report {
+    /// Its identity as a number.
+    pub fn id_number(&self) -> u128 {
+        u128::from_str_radix(&self.id, 16).unwrap_or(0)
+    }
+
+    /// The name that it starts under on its own machine.
+    pub fn own_name(&self) -> String {
+        names::usable(&self.stored_name, self.id_number())
+    }
+
+    /// Its machine, if the module keeps that.
+    pub fn home(&self) -> Option<Home> {
+        let (machine, host) = self.home.as_ref()?.split_once(' ')?;
+        let number = |digits| u64::from_str_radix(digits, 16).ok();
+        Some(Home { machine: number(machine)?, host: number(host)? })
+    }
+
+    /// Whether it belongs to another machine.
+    pub fn is_foreign(&self) -> bool {
+        self.home().map(Origin::of) == Some(Origin::Foreign)
+    }
+
     /// Whether a job of this `kind` is on its way to the end that it was started for.
     pub fn is_changing(&self, kind: &str) -> bool {
         self.job.as_ref().is_some_and(|job| job.kind == kind && !job.cancelling)
@@ -206,10 +246,28 @@ impl LastJob {
 }
 
 impl Member {
+    /// What is known of its disk, for whoever has to find it.
+    pub fn label(&self) -> Option<String> {
+        label(self.serial.as_deref(), self.by_id.as_deref())
+    }
+
+    /// Whether `word` is its serial number or its by-id name, with or without the directory.
+    pub fn is_labelled(&self, word: &Path) -> bool {
+        let word = word.strip_prefix(LINKS).unwrap_or(word);
+        [&self.serial, &self.by_id].into_iter().flatten().any(|known| word == Path::new(known))
+    }
+
     /// Whether the array does not use it.
     pub fn is_out(&self) -> bool {
         matches!(self.state.as_str(), "failed" | "missing" | "stale")
     }
+}
+
+/// A disk's serial number and by-id name, in words.
+pub fn label(serial: Option<&str>, by_id: Option<&str>) -> Option<String> {
+    let serial = serial.map(|serial| format!("serial {}", serial.escape_debug()));
+    let link = by_id.map(|link| format!("{LINKS}/{}", link.escape_debug()));
+    Some(listed(serial.into_iter().chain(link))).filter(|text| !text.is_empty())
 }
 
 /// Turns each `major:minor` in the kernel's JSON into a path.
@@ -249,7 +307,9 @@ pub mod samples {
         };
         Report {
             name: "r".into(),
+            stored_name: "r".into(),
             id: "1".repeat(32),
+            home: None,
             state: State::Healthy,
             code: "rdp".into(),
             prime: Some(5),
@@ -295,6 +355,8 @@ pub mod samples {
             kind: kind.into(),
             done_bytes,
             total_bytes,
+            bytes_per_second: None,
+            seconds_left: None,
             paused: false,
             blocked: None,
             cancelling: false,

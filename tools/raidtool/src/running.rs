@@ -2,13 +2,14 @@
 //! An array that the kernel runs.
 
 use crate::report::{name_devices, Report};
-use crate::system::block::{Device, Number};
+use crate::system::block::Number;
 use crate::system::mapper::{Mapped, Mapper, Table, TARGET, UUID_PREFIX};
 use crate::terminal::listed;
 use anyhow::{anyhow, bail, ensure, Context, Result};
 use ecraid_engine::host::SECTOR_BYTES;
 use serde::Deserialize;
 use serde_json::Value;
+use std::fmt::Display;
 
 /// Device-mapper's UUID for the array `id`. No two devices can have the same.
 pub fn uuid(id: u128) -> String {
@@ -16,11 +17,11 @@ pub fn uuid(id: u128) -> String {
 }
 
 /// A writable table that has no length yet. An option may be several words.
-pub fn table(code: &str, options: &[String], members: &[Device]) -> Table {
+pub fn table(code: &str, options: &[String], members: &[impl Display]) -> Table {
     let options = options.join(" ");
     let mut parameters =
         format!("{code} {} {options} {}", options.split(' ').count(), members.len());
-    parameters.extend(members.iter().map(|member| format!(" {}", member.number)));
+    parameters.extend(members.iter().map(|member| format!(" {member}")));
     Table { target: TARGET.into(), sectors: 0, parameters, read_only: false }
 }
 
@@ -96,7 +97,8 @@ impl<'a> Running<'a> {
     pub fn report_with_json(&self) -> Result<(Report, Value)> {
         let mut json = self.ask("report")?;
         let fields = json.as_object_mut().context(MISMATCH)?;
-        fields.insert("name".into(), self.name.clone().into());
+        let stored = fields.insert("name".into(), self.name.clone().into());
+        fields.insert("stored_name".into(), stored.unwrap_or("".into()));
         fields.insert("device_bytes".into(), self.number.bytes().into());
         Ok((decode(&json)?, json))
     }

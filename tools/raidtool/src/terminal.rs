@@ -74,6 +74,34 @@ pub fn size(bytes: u64) -> String {
     }
 }
 
+/// The minute that began `seconds` after 1970, as `2026-03-01 04:05 UTC`.
+pub fn date(seconds: u64) -> String {
+    const DAYS_IN_400_YEARS: u64 = 146_097;
+    let days = seconds / 86_400;
+    let (mut year, mut month) = (1970 + days / DAYS_IN_400_YEARS * 400, 1);
+    let mut day = days % DAYS_IN_400_YEARS;
+    loop {
+        let length = match month {
+            2 => 28 + u64::from(year % 4 == 0 && (year % 100 != 0 || year % 400 == 0)),
+            4 | 6 | 9 | 11 => 30,
+            _ => 31,
+        };
+        let Some(later) = day.checked_sub(length) else { break };
+        (year, month, day) = (year + month / 12, month % 12 + 1, later);
+    }
+    format!(
+        "{year}-{month:02}-{:02} {:02}:{:02} UTC",
+        day + 1,
+        seconds / 3600 % 24,
+        seconds / 60 % 60
+    )
+}
+
+/// About so many `seconds`, as `3 hours`.
+pub fn duration(seconds: u64) -> String {
+    HumanDuration(Duration::from_secs(seconds.min(u32::MAX.into()))).to_string()
+}
+
 /// `number` and `noun`, which gets an s unless there is one.
 pub fn count(number: impl TryInto<u8> + Display + Copy, noun: &str) -> String {
     let plural = if matches!(number.try_into(), Ok(1)) { "" } else { "s" };
@@ -156,6 +184,12 @@ mod tests {
     fn sizes_take_the_largest_unit() {
         let shown = [0, 1023, 1024, 3 << 19, 8 << 40, u64::MAX].map(size);
         assert_eq!(shown, ["0 bytes", "1023 bytes", "1 KiB", "1.5 MiB", "8 TiB", "16.0 EiB"]);
+    }
+
+    #[test]
+    fn dates_follow_the_leap_years() {
+        let shown = [0, 951_868_799, 4_107_542_400].map(date);
+        assert_eq!(shown, ["1970-01-01 00:00 UTC", "2000-02-29 23:59 UTC", "2100-03-01 00:00 UTC"]);
     }
 
     #[test]

@@ -29,10 +29,26 @@ pub fn plan_creation(host: &impl Host, disks: DiskMask, setup: &Setup) -> Result
 
 /// The shape, and whether it leaves room for checksums that are wanted.
 fn plan(host: &impl Host, disks: DiskMask, setup: &Setup) -> Result<(Shape, bool)> {
-    ensure!(setup.absent_members == 0, Invalid, "a new array needs all its members");
+    let (missing, count) = (
+        setup.missing_roles.count_ones() as usize,
+        setup.absent_members.saturating_add(disks.count_ones() as usize),
+    );
+    ensure!(count <= MAX_DISKS, Invalid, "too many members", "the limit is {MAX_DISKS}");
+    ensure!(
+        setup.absent_members == missing,
+        Invalid,
+        "a new array needs all its members",
+        "write missing for one that is to be added later"
+    );
     ensure!(!setup.read_only, ReadOnly, "a read-only table cannot create an array");
-    let count = disks.count_ones() as usize;
     let code = setup.code.build(count, host.random())?;
+    ensure!(
+        missing <= code.tolerance(),
+        Invalid,
+        "too many members are missing",
+        "{missing} of {count}, and the code tolerates {}",
+        code.tolerance()
+    );
     let (disk_pages, block_bytes) = common_size(host, disks)?;
     let frame = Frame::new(disk_pages, block_bytes);
     let usable_pages = frame.usable_pages(disk_pages);
@@ -57,7 +73,7 @@ fn plan(host: &impl Host, disks: DiskMask, setup: &Setup) -> Result<(Shape, bool
         false => slot_pages(usable_pages, strip_pages),
     };
     let most = bands(usable_pages, slot_pages);
-    let roles = ones(disks).enumerate().fold(0, |roles, (role, _)| roles | bit(role));
+    let roles = (0..count).fold(0, |roles, role| roles | bit(role));
     let room = Room { frame, disk_pages, slot_pages, roles, tolerance: code.tolerance() };
     let least = least_bands(&code, element_pages, slot_pages, setup.table_sectors).min(most);
     let divided = room.divide(least, most).filter(|_| setup.checksums != Some(false));
@@ -102,10 +118,12 @@ pub(super) fn found_new(host: &impl Host, disks: DiskMask, setup: &Setup) -> Res
         Checksums::new(table, false)
     });
     let mut seated = list::filled(MAX_DISKS, None)?;
-    for ((role, disk), (seat, seated)) in
-        (0..).zip(ones(disks)).zip(roster.seats.iter_mut().zip(seated.iter_mut()))
+    // A missing role has no seat, so that no start waits for it.
+    for ((role, disk), (seat, seated)) in ones(!setup.missing_roles)
+        .zip(ones(disks))
+        .zip(roster.seats.iter_mut().zip(seated.iter_mut()))
     {
-        *seat = Some(Seat::new(host.random(), Some(role), SeatState::Active));
+        *seat = Some(Seat::new(host.random(), Some(role as Role), SeatState::Active));
         *seated = Some(Seated { disk: disk as DiskId, older_end: End::Front, back_pages: None });
     }
     Ok(Owned::new(Survey {

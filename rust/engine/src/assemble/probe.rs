@@ -14,7 +14,7 @@ use ecraid_base::{xxh64, Owned};
 /// What a device holds.
 #[allow(clippy::large_enum_variant, reason = "one exists at a time, and a box could fail")]
 pub enum Probe {
-    /// No ecraid metadata.
+    /// No ecraid metadata, or none that counts since `wipefs` has erased its mark.
     Blank,
     /// It fails reads.
     Unreadable,
@@ -74,6 +74,8 @@ struct Reading {
     probe: Probe,
     /// The size that its header gives the device, if that is valid.
     disk_pages: Option<u64>,
+    /// Whether its header has been wiped on purpose.
+    is_wiped: bool,
 }
 
 impl Found {
@@ -115,6 +117,9 @@ pub(crate) async fn probe_with<H: Host>(task: Task<'_, H>, disk: DiskId) -> Resu
         return Ok(Probe::Unreadable);
     }
     let front = read_end(task, disk, disk_pages, End::Front).await?;
+    if front.is_wiped {
+        return Ok(Probe::Blank);
+    }
     let mut back = read_end(task, disk, disk_pages, End::Back).await?;
     let old_pages = front.disk_pages.filter(|pages| (1..disk_pages).contains(pages));
     let old_pages = old_pages.filter(|_| matches!(back.probe, Probe::Blank | Probe::Damaged));
@@ -186,6 +191,11 @@ async fn lacks_spare_header<H: Host>(
 #[inline(never)]
 fn has_header(host: &impl Host) -> bool {
     loaded_header(host).is_ok()
+}
+
+#[inline(never)]
+fn is_wiped(host: &impl Host) -> bool {
+    Header::is_wiped(&loaded_sector(host))
 }
 
 /// The body that repairs an overwritten end wipes out the signs before its header makes it count.
@@ -290,7 +300,8 @@ async fn read_end<H: Host>(
     end: End,
 ) -> Result<Owned<Reading>> {
     // On the heap, since a roster is large and the kernel's stack is small.
-    let mut reading = Owned::new(Reading { probe: Probe::Unreadable, disk_pages: None })?;
+    let mut reading =
+        Owned::new(Reading { probe: Probe::Unreadable, disk_pages: None, is_wiped: false })?;
     if !task.read(disk, end.header_page(disk_pages), pages::first(&METADATA_PAGES, 1)).await {
         return Ok(reading);
     }
@@ -301,7 +312,10 @@ async fn read_end<H: Host>(
             read_body(task, disk, disk_pages, end, header).await?
         }
         Err(HeaderError::Blank) => Probe::Blank,
-        Err(HeaderError::Damaged) => Probe::Damaged,
+        Err(HeaderError::Damaged) => {
+            reading.is_wiped = is_wiped(task.host);
+            Probe::Damaged
+        }
         Err(HeaderError::Newer(version)) => Probe::Newer(version),
     };
     Ok(reading)

@@ -1,12 +1,15 @@
 // SPDX-License-Identifier: GPL-2.0
 //! Messages to a running array.
 
+use super::table::checked_name;
 use super::words::{parse_size, CodeChoice, Words};
 use crate::bits::bit;
 use crate::error::Result;
-use crate::format::{Consistency, RebuildReads};
+use crate::format::{Consistency, Home, Label, RebuildReads};
 use crate::host::{DiskId, DiskMask};
 use crate::keyword::keywords;
+use crate::list::{self, List};
+use crate::text::Text;
 use crate::{ensure, error};
 
 keywords! {
@@ -107,6 +110,12 @@ pub enum Message {
     Checksums(bool),
     /// `write_cache on|off`
     WriteCache(bool),
+    /// `rename NAME`, in UTF-8.
+    Rename(List<u8>),
+    /// `home MACHINE HOST`, as hexadecimal numbers.
+    Home(Home),
+    /// `label DEV SERIAL LINK …`, with `-` for what is not known. The labels name no member yet.
+    Label(List<(DiskId, Label)>),
 }
 
 impl Message {
@@ -140,6 +149,12 @@ impl Message {
             "rebuild_reads" => Self::RebuildReads(words.keyword(verb)?),
             "checksums" => Self::Checksums(words.switch(verb)?),
             "write_cache" => Self::WriteCache(words.switch(verb)?),
+            "rename" => Self::Rename(list::copied(checked_name(words.value(verb)?)?.as_bytes())?),
+            "home" => Self::Home(Home {
+                machine: words.hexadecimal(verb)?,
+                host: words.hexadecimal(verb)?,
+            }),
+            "label" => Self::Label(parse_labels(&mut words, open)?),
             _ => return Err(error!(Invalid, "unknown message", "'{verb}'")),
         };
         words.finish()?;
@@ -173,6 +188,26 @@ impl Reshape {
         }
         Ok(reshape)
     }
+}
+
+#[inline(never)]
+fn parse_labels(
+    words: &mut Words<'_, '_>,
+    open: &mut dyn FnMut(&str) -> Result<DiskId>,
+) -> Result<List<(DiskId, Label)>> {
+    let mut labels = List::new();
+    while labels.is_empty() || !words.0.is_empty() {
+        let disk = open(words.value("label")?)?;
+        let (serial, link) = (label_part(words)?, label_part(words)?);
+        labels.push((disk, Label { member: 0, serial, link }))?;
+    }
+    Ok(labels)
+}
+
+fn label_part<const N: usize>(words: &mut Words<'_, '_>) -> Result<Text<N>> {
+    let word = words.value("label")?;
+    ensure!(word.len() <= N, Invalid, "label too long", "'{word}' has more than {N} bytes");
+    Ok(Text::of(if word == "-" { "" } else { word }))
 }
 
 fn parse_rate(word: &str) -> Result<Option<u64>> {

@@ -2,7 +2,7 @@
 //! A snapshot of an array, and its three forms: status line, table line and JSON.
 
 use crate::code::{Family, Order};
-use crate::format::{JobEnd, JobKind, Role, ScrubTally, Settings, NAME_BYTES};
+use crate::format::{Home, JobEnd, JobKind, Label, Role, ScrubTally, Settings, NAME_BYTES};
 use crate::host::{DiskId, SECTOR_BYTES};
 use crate::keyword::{keywords, Keyword};
 use crate::list::List;
@@ -47,6 +47,8 @@ pub struct MemberStatus {
     pub device: Option<(DiskId, Text<64>)>,
     /// The identity in its header, unless it is missing.
     pub id: Option<u64>,
+    /// The same, or that of the member which last had its role.
+    pub last_id: Option<u64>,
     /// What it is doing.
     pub state: MemberState,
     /// Whose share it holds. A member and its replacement have the same.
@@ -78,13 +80,26 @@ pub struct JobStatus {
     pub cancelling: bool,
 }
 
+/// What is left of a job, counting only written space.
+#[derive(Clone, Copy, Debug)]
+pub struct Outlook {
+    /// What it has yet to pass.
+    pub left_bytes: u64,
+    /// How fast it has been of late, once that is known.
+    pub bytes_per_second: Option<u64>,
+}
+
 /// A snapshot of an array. It displays as the `dmsetup status` line.
 #[derive(Debug)]
 pub struct Status {
     /// The array's identity.
     pub id: u128,
-    /// The name given at creation.
+    /// The name in its metadata.
     pub name: Text<NAME_BYTES>,
+    /// The machine that it belongs to.
+    pub home: Home,
+    /// The members' labels.
+    pub labels: List<Label>,
     /// Whether the data is safe.
     pub health: Health,
     /// The code's family.
@@ -131,6 +146,10 @@ pub struct Status {
     pub members: List<MemberStatus>,
     /// The job that runs or is next to.
     pub job: Option<JobStatus>,
+    /// What is left of it. That takes a pass over the written map, so only a report has it.
+    pub outlook: Option<Outlook>,
+    /// When a scrub last ran to its end, in seconds since 1970.
+    pub scrub_finished: Option<u64>,
     /// How the last job ended.
     pub last_job: Option<(JobKind, JobEnd)>,
     /// What the last finished scrub found.
@@ -167,6 +186,7 @@ impl Status {
             Json::new(out)
                 .text("name", self.name)
                 .text("id", format_args!("{:032x}", self.id))
+                .text("home", format_args!("{:016x} {:016x}", self.home.machine, self.home.host))
                 .text("state", self.health.word())
                 .text("code", self.code)
                 .maybe("prime", self.prime)
@@ -189,8 +209,11 @@ impl Status {
                 .raw("shared_stripes", self.shared_stripes)
                 .maybe("throttle_bytes", self.settings.throttle_bytes)
                 .text("rebuild_reads", self.settings.rebuild_reads.word())
-                .raw("members", JsonList(self.members.iter().map(MemberStatus::json)))
-                .maybe("job", self.job.map(|job| job.json(self.settings.paused)))
+                .raw(
+                    "members",
+                    JsonList(self.members.iter().map(|member| member.json(&self.labels))),
+                )
+                .maybe("job", self.job.map(|job| job.json(self.settings.paused, self.outlook)))
                 .maybe("last_job", self.last_job.map(|job| job_end_json(job, self.job_lost_data)))
                 .maybe("last_scrub", self.last_scrub.map(|tally| self.scrub_json(tally)))
                 .raw("lost", JsonList(self.lost_sectors.iter().map(lost_json)))
@@ -207,6 +230,7 @@ impl Status {
                 .raw("mismatches", tally.mismatches)
                 .raw("repaired", tally.repaired)
                 .raw("unexplained", tally.unexplained)
+                .maybe("finished", self.scrub_finished)
                 .raw(
                     "suspects",
                     JsonList(suspects.filter_map(MemberStatus::name).map(Json::quoted)),
@@ -248,10 +272,14 @@ impl MemberStatus {
         self.device.as_ref().map(|(_, name)| name.as_str())
     }
 
-    fn json(&self) -> impl Display + '_ {
-        shown(|out| {
+    fn json<'a>(&'a self, labels: &'a [Label]) -> impl Display + 'a {
+        let label = labels.iter().find(|label| Some(label.member) == self.last_id);
+        let known = |text: Option<&'a str>| text.filter(|text| !text.is_empty()).map(Json::quoted);
+        shown(move |out| {
             Json::new(out)
                 .maybe("device", self.name().map(Json::quoted))
+                .maybe("serial", known(label.map(|label| label.serial.as_str())))
+                .maybe("by_id", known(label.map(|label| label.link.as_str())))
                 .maybe("id", self.id.map(|id| shown(move |out| write!(out, "\"{id:016x}\""))))
                 .text("state", self.state.word())
                 .maybe("role", self.role)
@@ -265,12 +293,21 @@ impl MemberStatus {
 }
 
 impl JobStatus {
-    fn json(self, paused: bool) -> impl Display {
+    fn json(self, paused: bool, outlook: Option<Outlook>) -> impl Display {
+        let left_bytes = outlook.map(|outlook| outlook.left_bytes);
+        let is_moving = !paused && self.blocked.is_none();
+        let rate = outlook.and_then(|outlook| outlook.bytes_per_second).filter(|_| is_moving);
         shown(move |out| {
             Json::new(out)
                 .text("kind", self.kind.word())
                 .raw("done_bytes", self.done_bytes)
                 .raw("total_bytes", self.total_bytes)
+                .maybe("left_bytes", left_bytes)
+                .maybe("bytes_per_second", rate)
+                .maybe(
+                    "seconds_left",
+                    left_bytes.zip(rate).and_then(|(left, rate)| left.checked_div(rate)),
+                )
                 .raw("paused", paused)
                 .raw("cancelling", self.cancelling)
                 .maybe("blocked", self.blocked.map(Json::quoted))

@@ -2,6 +2,7 @@
 //! The table line: `<code> <#option words> [options…] <#members> <member>…`.
 
 use super::words::{CodeChoice, Words};
+use crate::bits::bit;
 use crate::code::Order;
 use crate::error::Result;
 use crate::format::{Consistency, NAME_BYTES};
@@ -25,8 +26,10 @@ pub struct Setup {
     pub id: Option<u128>,
     /// The size of the pool for stripes, if not the default.
     pub memory_bytes: Option<u64>,
-    /// How many members the line names as `-`.
+    /// How many members the line names as `-` or `missing`.
     pub absent_members: usize,
+    /// The places in the line of those named `missing`, a bit each. A new array starts without them.
+    pub missing_roles: u64,
     /// The code to expect, or to create.
     pub code: CodeChoice,
     /// A new array's name.
@@ -56,7 +59,7 @@ impl Setup {
             "force" => self.force = true,
             "id" => self.id = Some(parse_id(words.value(option)?)?),
             "memory" => self.memory_bytes = Some(words.size(option)?),
-            "name" => self.name = parse_name(words.value(option)?)?,
+            "name" => self.name = Text::of(checked_name(words.value(option)?)?),
             "order" => self.order = Some(words.keyword(option)?),
             "element_size" => self.element_bytes = Some(words.size(option)?),
             "consistency" => self.consistency = Some(words.keyword(option)?),
@@ -72,7 +75,7 @@ impl Setup {
 pub struct TableLine<'a> {
     /// The code and the options.
     pub setup: Setup,
-    /// The members to open; those given as `-` are left out.
+    /// The members to open; those given as `-` or `missing` are left out.
     pub members: List<&'a str>,
 }
 
@@ -88,7 +91,8 @@ impl<'a> TableLine<'a> {
         }
         let named = words.counted("the number of members")?.0;
         words.finish()?;
-        let members = list::collect(named.iter().copied().filter(|&member| member != "-"))?;
+        let is_there = |member: &&str| !matches!(*member, "-" | "missing");
+        let members = list::collect(named.iter().copied().filter(is_there))?;
         ensure!(!members.is_empty(), Invalid, "the table names no member");
         ensure!(
             members.len() <= MAX_DISKS,
@@ -97,6 +101,8 @@ impl<'a> TableLine<'a> {
             "the limit is {MAX_DISKS}"
         );
         setup.absent_members = named.len().saturating_sub(members.len());
+        let missing = named.iter().enumerate().filter(|(_, member)| **member == "missing");
+        setup.missing_roles = missing.fold(0, |roles, (role, _)| roles | bit(role));
         Ok(Self { setup, members })
     }
 }
@@ -107,7 +113,7 @@ fn parse_id(word: &str) -> Result<u128> {
         .ok_or_else(|| error!(Invalid, "bad id", "'{word}' is not 32 hexadecimal digits"))
 }
 
-fn parse_name(word: &str) -> Result<Text<NAME_BYTES>> {
+pub(super) fn checked_name(word: &str) -> Result<&str> {
     ensure!(word.len() <= NAME_BYTES, Invalid, "name too long", "the limit is {NAME_BYTES} bytes");
-    Ok(Text::of(word))
+    Ok(word)
 }

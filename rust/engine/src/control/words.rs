@@ -56,6 +56,12 @@ impl<'w, 'a> Words<'w, 'a> {
         word.parse().map_err(|_| error!(Invalid, "bad number", "{of} cannot be '{word}'"))
     }
 
+    pub(super) fn hexadecimal(&mut self, of: &str) -> Result<u64> {
+        let word = self.value(of)?;
+        u64::from_str_radix(word, 16)
+            .map_err(|_| error!(Invalid, "bad number", "{of} cannot be '{word}'"))
+    }
+
     pub(super) fn size(&mut self, of: &str) -> Result<u64> {
         parse_size(self.value(of)?)
     }

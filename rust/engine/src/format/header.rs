@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 //! The sector at each end of a member that says what it is.
 
+use super::mbr;
 use crate::host::SECTOR_BYTES;
 use crate::wire::{Reader, Writer};
 use ecraid_base::xxh64;
@@ -20,9 +21,12 @@ pub(super) const FEATURE_CHECKSUMS: u32 = 1 << 1;
 pub(super) const FEATURE_APPENDED: u32 = 1 << 3;
 /// A layout has more than one tier.
 pub(super) const FEATURE_TIERS: u32 = 1 << 4;
+/// The roster has a name, which counts in place of the shape's.
+pub(super) const FEATURE_RENAMED: u32 = 1 << 8;
 /// Features that a reader must know.
 const KNOWN_FEATURES: u32 = FEATURE_DAMAGE
     | FEATURE_CHECKSUMS
+    | FEATURE_RENAMED
     | FEATURE_FLUSH_LOG
     | FEATURE_APPENDED
     | FEATURE_TIERS
@@ -80,9 +84,14 @@ impl Header {
         out.u32(self.area_pages);
         out.u32(self.body_bytes);
         out.u64(self.body_hash);
-        let (hashed, hash) = sector.split_at_mut(HASHED_BYTES);
-        Writer::new(hash).u64(xxh64(hashed, 0));
+        mbr::seal(&mut sector);
         sector
+    }
+
+    /// Whether `sector` is a header from which `wipefs` has erased the mark that other tools see.
+    /// At the front of a device, that says that the device is no member any more.
+    pub fn is_wiped(sector: &[u8; SECTOR_BYTES]) -> bool {
+        sector.starts_with(MAGIC) && mbr::is_wiped(sector)
     }
 
     /// Reads the stored form. Magic, version and checksum keep their places in every version.

@@ -6,6 +6,8 @@ mod flush_record;
 mod frame;
 mod header;
 mod lost;
+mod mbr;
+mod notes;
 mod record;
 mod roster;
 mod sector;
@@ -18,6 +20,7 @@ pub use frame::{End, Frame, MapKind};
 pub use header::{Header, HeaderError, FORMAT_VERSION};
 pub use lost::LostRanges;
 pub(crate) use lost::{role_pages, Mark};
+pub use notes::{Home, Label, Notes};
 pub use record::{Entry, Trailer, MAX_ENTRIES};
 pub use roster::{
     Absence, Consistency, JobEnd, JobKind, RebuildReads, Roster, Scrub, ScrubTally, Seat,

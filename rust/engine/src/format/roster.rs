@@ -1,8 +1,10 @@
 // SPDX-License-Identifier: GPL-2.0
 //! The part of the metadata that changes as the array runs: members, settings and jobs.
 
-use super::header::{FEATURE_CANCEL, FEATURE_CHECKSUMS, FEATURE_DAMAGE, FEATURE_FLUSH_LOG};
-use super::{Checksums, LostRanges, Trust};
+use super::header::{
+    FEATURE_CANCEL, FEATURE_CHECKSUMS, FEATURE_DAMAGE, FEATURE_FLUSH_LOG, FEATURE_RENAMED,
+};
+use super::{Checksums, LostRanges, Notes, Trust};
 use crate::bits::bit;
 use crate::error::Result;
 use crate::host::MAX_DISKS;
@@ -10,12 +12,14 @@ use crate::keyword::{keywords, Keyword};
 use crate::list::{self, List};
 use crate::role::Role;
 use crate::wire::{absurd, Reader, Writer};
+use ecraid_base::Owned;
 
 const NO_ROLE: u8 = u8::MAX;
 const FLAG_NO_WRITE_CACHE: u32 = 1 << 16;
 const FLAG_FLUSH_LOG: u32 = 1 << 17;
 const FLAG_RESHAPE_UNMOVED: u32 = 1 << 19;
 const FLAG_RESHAPE_CANCELLED: u32 = 1 << 20;
+const FLAG_NOTES: u32 = 1 << 24;
 
 keywords! {
     /// How a crash is kept from corrupting parity.
@@ -203,6 +207,8 @@ pub struct Roster {
     pub lost: LostRanges,
     /// The members that parity has yet to vouch for.
     pub trust: Trust,
+    /// Names and dates.
+    pub notes: Owned<Notes>,
     /// Whether the checkpoint and the region maps were all written, so that each has a valid copy.
     pub(crate) maps_exist: bool,
     /// Whether the scrub under way also rewrites parity where no member explains a mismatch.
@@ -245,6 +251,7 @@ impl Roster {
             last_job: None,
             lost: LostRanges::new()?,
             trust: Trust::default(),
+            notes: Notes::new()?,
             maps_exist: false,
             recomputes: false,
             job_lost_data: false,
@@ -265,7 +272,13 @@ impl Roster {
             (self.has_flush_log, FEATURE_FLUSH_LOG),
             (self.reshape_cancelled, FEATURE_CANCEL),
             (self.checksums.is_some(), FEATURE_CHECKSUMS),
+            (self.notes.is_renamed(), FEATURE_RENAMED),
         ])
+    }
+
+    /// The name of the array, if it has `shape`.
+    pub fn name<'a>(&'a self, shape: &'a super::Shape) -> &'a str {
+        if self.notes.is_renamed() { &self.notes.name } else { &shape.name }.as_str()
     }
 
     /// Whether the array has checksums.
@@ -307,6 +320,7 @@ impl Roster {
 
     /// Writes the stored form.
     pub fn encode(&self, out: &mut Writer<'_>) {
+        let end_position = out.position().saturating_add(Self::MAX_BYTES);
         out.u64(self.seats_where(|_| true));
         for (_, seat) in self.members() {
             out.u64(seat.member);
@@ -333,6 +347,7 @@ impl Roster {
             (self.has_flush_log, FLAG_FLUSH_LOG),
             (self.reshape_unmoved, FLAG_RESHAPE_UNMOVED),
             (self.reshape_cancelled, FLAG_RESHAPE_CANCELLED),
+            (!self.notes.is_empty(), FLAG_NOTES),
         ]);
         out.u32(flags.rev().fold(0, |word, flag| word << 1 | u32::from(flag)) | later);
         out.u64(self.log_key);
@@ -345,6 +360,9 @@ impl Roster {
             self.trust.encode(out);
         }
         self.checksums.inspect(|checksums| checksums.encode(out));
+        if !self.notes.is_empty() {
+            self.notes.encode(out, end_position);
+        }
     }
 
     /// Reads and checks the roster in a metadata body.
@@ -385,6 +403,7 @@ impl Roster {
             reshape_cancelled: flags & FLAG_RESHAPE_CANCELLED != 0,
             checksums: has_checksums.then(|| Checksums::decode(input)).transpose()?,
             has_flush_log: flags & FLAG_FLUSH_LOG != 0,
+            notes: if flags & FLAG_NOTES != 0 { Notes::decode(input) } else { Notes::new() }?,
         };
         roster.is_sound().then_some(roster).ok_or_else(|| absurd("list of members"))
     }

@@ -71,6 +71,11 @@ impl Ledger {
         self.weak_roles == 0
     }
 
+    /// Notes the `roles` that a new array has no member for.
+    pub fn begin_without(&mut self, roles: u64) {
+        self.weak_roles = roles;
+    }
+
     pub fn begin_replace(&mut self, old: DiskId, new: DiskId) {
         self.roles[usize::from(new)] = self.roles[usize::from(old)];
     }

@@ -61,7 +61,7 @@ impl fmt::Display for Failure {
 /// Runs the life that follows from `seed`.
 pub fn simulate(seed: u64, options: Options) -> Result<Tally, Failure> {
     // A thread of its own, since a panic leaves the thread's lock and memory checks in any state.
-    std::thread::spawn(move || Run::new(seed, options).live()).join().map_err(|panic| {
+    std::thread::spawn(move || Run::new(seed, options).live(seed)).join().map_err(|panic| {
         let text = panic.downcast_ref::<&str>().map(|text| text.to_string());
         let message = text.or_else(|| panic.downcast_ref::<String>().cloned()).unwrap_or_default();
         Failure { seed, message }
@@ -136,8 +136,9 @@ impl Run {
         }
     }
 
-    fn live(mut self) -> Tally {
-        self.create();
+    fn live(mut self, seed: u64) -> Tally {
+        // Every code tolerates one loss, and has the first two roles.
+        self.create(if seed % 7 == 5 { bit(seed as usize / 7 % 2) } else { 0 });
         self.frame = Atlas::of(&self.machine).frame();
         if self.member_bytes == HUGE_MEMBER_BYTES {
             self.count("lives with maps of several pages");
@@ -188,7 +189,8 @@ impl Run {
         self.count(event);
     }
 
-    fn create(&mut self) {
+    /// Makes the array without the disks in `missing`.
+    fn create(&mut self, missing: DiskMask) {
         for disk in 0..DISKS {
             self.machine.add_disk(MEMBER_BYTES);
             self.renew(disk);
@@ -209,10 +211,19 @@ impl Run {
                 self.random.pick(&["journal", "journal", "bitmap"]),
                 self.random.pick(&["on", "on", "off"]),
             );
-            match self.machine.open(&table_line(self.family.name(), &options, self.attached)) {
+            let mut line = table_line(self.family.name(), &options, self.attached);
+            for disk in ones(self.attached & missing) {
+                line = (line + " ").replace(&format!(" d{disk} "), " missing ");
+            }
+            match self.machine.open(&line) {
                 Ok(()) => break,
                 Err(error) => assert_eq!(error.cause, Cause::Invalid, "{error}"),
             }
+        }
+        if self.attached & missing != 0 {
+            self.note("arrays made with members missing", self.attached & missing);
+            self.ledger.begin_without(self.attached & missing);
+            self.attached &= !missing;
         }
         if self.random.one_in(4) {
             self.order("write_cache off");

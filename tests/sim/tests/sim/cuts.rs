@@ -10,10 +10,10 @@ use ecraid_sim::content::Page;
 use ecraid_sim::{table_line, Harm};
 use std::ops::Range;
 
-const HARMS: [Harm; 2] = [Harm::Garbled, Harm::Unreadable];
+pub const HARMS: [Harm; 2] = [Harm::Garbled, Harm::Unreadable];
 
 /// Cuts the power, and harms every sector that was being written.
-fn cut(rig: &mut Rig, harm: Harm) {
+pub fn cut(rig: &mut Rig, harm: Harm) {
     let exposed = rig.machine.world().exposed();
     rig.machine.crash();
     exposed.iter().for_each(|place| rig.machine.world().harm(place, harm));

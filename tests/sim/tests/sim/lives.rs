@@ -52,6 +52,7 @@ fn ten_thousand_crashes_over_all_codes_lose_nothing() {
         "cuts that leave sectors unreadable",
         "replacements cancelled",
         "freezes",
+        "arrays made with members missing",
         "starts that replay the flush log",
         "zeroes that must not unmap",
         "starts forced without need",

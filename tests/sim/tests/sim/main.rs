@@ -13,6 +13,7 @@ mod harm;
 mod host;
 mod lives;
 mod membership;
+mod names;
 mod orderings;
 mod rebuild;
 mod reshape;

@@ -2,6 +2,7 @@
 //! `assemble`.
 
 use super::jobs::{self, ScrubMode};
+use super::notes;
 use super::rejoin::rejoin;
 use super::restore;
 use super::search::{search, Findings, Group, Reused};
@@ -122,15 +123,24 @@ impl Assembler<'_> {
 
     fn named(&self, name: &str, found: Findings, patient: bool) -> Result<Attempt> {
         self.mapper.check_free(name)?;
-        let named: Vec<_> = found.groups.iter().filter(|group| group.name == name).collect();
-        if patient && !named.iter().any(|group| self.is_complete(group)) {
+        let id = self.options.id.as_ref();
+        let has_id =
+            |group: &&Group| id.is_some_and(|id| format!("{:032x}", group.id).starts_with(id));
+        let named =
+            id.map_or_else(|| found.called(name), |_| found.groups.iter().filter(has_id).collect());
+        // An array from elsewhere gets the bare name only if this machine's own has not come.
+        let is_ready = |group: &&Group| {
+            (id.is_some() || found.start_name(group) == name) && self.is_complete(group)
+        };
+        if patient && !named.iter().any(is_ready) {
             return Ok(Attempt::MembersAbsent);
         }
         found.note_unusable();
         if named.is_empty() {
+            let wanted = id.map_or(format!("called {name}"), |id| format!("with the id {id}"));
             let others = listed(found.groups.iter().map(|group| &group.name));
             let hint = if others.is_empty() { others } else { format!("; found: {others}") };
-            bail!("no free block device is a member of an array called {name}{hint}");
+            bail!("no free block device is a member of an array {wanted}{hint}");
         }
         let group = self.choose(&named)?;
         self.start(name, group.id, &group.devices).map(|()| Attempt::Done)
@@ -139,14 +149,15 @@ impl Assembler<'_> {
     fn all(&self, found: Findings, patient: bool) -> Result<Attempt> {
         let mut names = Vec::new();
         for group in &found.groups {
-            if !names.contains(&&group.name) && Running::with_id(&self.mapper, group.id)?.is_none()
-            {
-                names.push(&group.name);
+            let name = found.start_name(group);
+            if !names.contains(&name) && Running::with_id(&self.mapper, group.id)?.is_none() {
+                names.push(name);
             }
         }
         let (mut attempt, mut failures) = (Attempt::Done, 0);
-        for &name in &names {
-            let named: Vec<_> = found.groups.iter().filter(|group| group.name == *name).collect();
+        for name in &names {
+            let named: Vec<_> =
+                found.groups.iter().filter(|group| found.start_name(group) == *name).collect();
             if self.mapper.find(name)?.is_some() && !named.iter().any(|group| self.can_start(group))
             {
                 continue;
@@ -177,7 +188,7 @@ impl Assembler<'_> {
         if let Some((_, why)) = unusable.first() {
             bail!("leaving out {device}: {why}");
         }
-        let Group { id, name, .. } =
+        let Group { id, .. } =
             groups.first().with_context(|| format!("{device} has no ecraid metadata"))?;
         self.retry(|found, patient| {
             if let Some(array) = Running::with_id(&self.mapper, *id)? {
@@ -187,6 +198,7 @@ impl Assembler<'_> {
                 say!("{device} has gone or is in use.");
                 return Ok(Attempt::Done);
             };
+            let name = &found.start_name(group);
             // More members would not settle two copies of one.
             let survey = host(&group.devices)?.survey(&self.setup(Some(*id)));
             let survey = survey.with_context(|| format!("cannot start {name}"))?;
@@ -246,6 +258,7 @@ impl Assembler<'_> {
     ) -> Result<()> {
         self.activate(name, id, devices, reused).with_context(|| format!("cannot start {name}"))?;
         let array = Running::open(&self.mapper, name)?;
+        notes::update(&array);
         if !reused.is_empty() {
             note!("warning: whatever was written to those disks has replaced data of {name}");
             // Whole headers give the engine no cause to check for itself.
@@ -300,7 +313,8 @@ impl Assembler<'_> {
         members.iter().try_for_each(Device::check_unused)?;
         let mut words = vec![format!("id {id:032x}")];
         words.extend(setup.force.then(|| "force".into()));
-        let mut table = running::table(summary.family.name(), &words, &members);
+        let numbers: Vec<_> = members.iter().map(|member| member.number).collect();
+        let mut table = running::table(summary.family.name(), &words, &numbers);
         (table.sectors, table.read_only) = (summary.capacity_sectors, setup.read_only);
         self.mapper.load_target()?;
         let dry = Setup { read_only: true, ..setup };

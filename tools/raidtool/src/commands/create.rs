@@ -2,14 +2,15 @@
 //! `create`.
 
 use super::claim::Claim;
-use super::overlap;
-use super::stopped::Scout;
+use super::stopped::note_namesakes;
+use super::{notes, overlap};
 use crate::cli::{CodeOptions, Create};
 use crate::codes::read_code_file;
 use crate::offline::FileHost;
-use crate::running;
-use crate::system::block::{Device, Number};
+use crate::running::{self, Running};
+use crate::system::block::Device;
 use crate::system::mapper::{await_udev, check_name, node, Mapper};
+use crate::system::udev;
 use crate::terminal::{count, note, say, size};
 use anyhow::{ensure, Result};
 use ecraid_engine::assemble::plan_creation;
@@ -19,19 +20,31 @@ use ecraid_engine::format::Shape;
 use ecraid_engine::host::{PAGE_BYTES, PAGE_SECTORS};
 use ecraid_engine::wire::Writer;
 use rustix::rand::{getrandom, GetRandomFlags};
+use std::path::{Path, PathBuf};
+
+/// Stands for a member that is added later, both to us and to the module.
+const MISSING: &str = "missing";
 
 pub fn create(options: &Create) -> Result<()> {
     let name = &options.name;
     check_name(name)?;
     let id = new_id()?;
     let (family, words) = table_options(options, id)?;
-    let devices = Device::distinct(&options.devices)?;
+    let paths: Vec<_> =
+        options.devices.iter().filter(|path| *path != Path::new(MISSING)).cloned().collect();
+    ensure!(!paths.is_empty(), "give at least one disk");
+    let devices = Device::distinct(&paths)?;
+    let word = |path: &PathBuf| {
+        let device = devices.iter().find(|device| device.path == *path);
+        device.map_or(MISSING.into(), |device| device.number.to_string())
+    };
+    let members: Vec<_> = options.devices.iter().map(word).collect();
     let mapper = Mapper::open()?;
-    let mut table = running::table(family, &words, &devices);
+    let mut table = running::table(family, &words, &members);
     let setup = TableLine::parse(&table.parameters.split(' ').collect::<Vec<_>>())?.setup;
     let claim = Claim::for_new_array(&mapper, &devices)?;
     mapper.check_free(name)?;
-    let host = FileHost::read_only(&options.devices)?;
+    let host = FileHost::read_only(&paths)?;
     let shape = plan_creation(&host, host.all_disks(), &setup)?;
     table.sectors = shape.layouts.capacity_pages() * PAGE_SECTORS;
     note_namesakes(name, &devices);
@@ -48,7 +61,9 @@ pub fn create(options: &Create) -> Result<()> {
     devices.iter().try_for_each(Device::check_unused)?;
     overlap::test_apart(&devices)?;
     mapper.create(name, &running::uuid(id), &table, || claim.wipe())?;
+    notes::update(&Running::open(&mapper, name)?);
     drop(exclusion);
+    udev::refresh(devices.iter().map(|device| device.number));
     await_udev();
     describe("Created", name, &shape, &mapper, &devices);
     Ok(())
@@ -62,27 +77,21 @@ fn describe(verb: &str, name: &str, shape: &Shape, mapper: &Mapper, devices: &[D
         true => format!("{disks} disks, survives the loss of any {}", count(tolerance, "disk")),
         false => format!("{disks} members, of which {tolerance} may fail"),
     };
-    let size = size(shape.layouts.capacity_pages() * PAGE_BYTES as u64);
-    say!("{verb} {}: {size}, {} on {members}.", node(name).display(), code.name());
+    let capacity = size(shape.layouts.capacity_pages() * PAGE_BYTES as u64);
+    say!("{verb} {}: {capacity}, {} on {members}.", node(name).display(), code.name());
+    let missing = disks.saturating_sub(devices.len());
+    let left = tolerance.saturating_sub(missing);
+    if missing > 0 {
+        let margin =
+            if left == 0 { "NO disk".into() } else { format!("only {}", count(left, "disk")) };
+        let least = size(devices.iter().map(|it| it.number.bytes()).min().unwrap_or(0));
+        say!("  With {missing} missing, {margin} may fail. Add disks of {least}: raidtool add {name} DEV");
+    }
     for shared in shared {
-        let outcome = if shared.members.len() > tolerance { " and all data" } else { "" };
+        let outcome = if shared.members.len() > left { " and all data" } else { "" };
         note!("warning: {shared}{outcome}");
     }
     note_unused_space(devices);
-}
-
-/// Warns of a stopped array that has this name, unless it is the one being overwritten.
-fn note_namesakes(name: &str, devices: &[Device]) {
-    let is_taken =
-        |path: &String| devices.iter().any(|it| Number::at(path.as_ref()) == Some(it.number));
-    let mut scout = Scout::default();
-    let stopped = scout.look().inspect_err(|error| note!("{error:#}")).unwrap_or_default();
-    for other in stopped.iter().filter(|it| it.name == name && !it.devices.iter().any(is_taken)) {
-        let other = other.whereabouts();
-        note!(
-            "warning: the stopped array {other} has the same name, so assemble will need devices"
-        );
-    }
 }
 
 /// The code's word and the options of the table line.

@@ -6,8 +6,8 @@ use super::search::stored_name;
 use crate::offline::{self, Disk};
 use crate::recover;
 use crate::system::block::Device;
-use crate::system::mapper::Mapper;
-use crate::system::signatures;
+use crate::system::mapper::{await_udev, Mapper};
+use crate::system::{signatures, udev};
 use crate::terminal::{confirm, is_interactive, say};
 use anyhow::{bail, ensure, Result};
 use ecraid_engine::assemble::Probe;
@@ -38,9 +38,13 @@ pub fn erase(paths: &[PathBuf], force: bool) -> Result<()> {
         confirm(format_args!("{list}\nAn erased member can never be read again. Erase?"))?;
     }
     // Udev may be about to start the array.
-    let _exclusion = mapper.exclude_others()?;
+    let exclusion = mapper.exclude_others()?;
     targets.iter().try_for_each(|target| target.device.check_available())?;
-    targets.iter().try_for_each(Target::erase)
+    let outcome = targets.iter().try_for_each(Target::erase);
+    drop(exclusion);
+    udev::refresh(targets.iter().map(|target| target.device.number));
+    await_udev();
+    outcome
 }
 
 impl Target {

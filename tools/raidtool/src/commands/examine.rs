@@ -1,16 +1,18 @@
 // SPDX-License-Identifier: GPL-2.0
 //! `examine`.
 
-use super::search::{first_member, search, stored_name, without_spoilt};
+use super::search::{first_member, search, without_spoilt};
+use crate::names;
 use crate::offline::FileHost;
 use crate::recover::Recovery;
+use crate::report;
 use crate::system::block::{Device, Number};
 use crate::terminal::{count, print, print_json, size, table};
 use anyhow::{bail, Result};
 use ecraid_engine::assemble::{probe, Found, Probe, Survey};
 use ecraid_engine::bits::{bit, ones};
 use ecraid_engine::control::{Keyword, Setup};
-use ecraid_engine::format::SeatState;
+use ecraid_engine::format::{Seat, SeatState};
 use ecraid_engine::host::{PAGE_BYTES, SECTOR_BYTES};
 use serde::Serialize;
 use std::path::{Path, PathBuf};
@@ -60,6 +62,9 @@ struct Member {
     role: Option<u8>,
     /// Whether its metadata was overwritten, so that its data is checked before use.
     unverified: bool,
+    /// Its disk's serial number and by-id name, as last seen.
+    serial: Option<String>,
+    by_id: Option<String>,
 }
 
 #[derive(Serialize)]
@@ -139,7 +144,7 @@ impl Examination {
         });
         Self {
             device: path.display().to_string(),
-            name: stored_name(found),
+            name: names::usable(roster.name(&survey.shape), survey.id),
             id: format!("{:032x}", survey.id),
             generation: found.header.generation,
             metadata_copies: found.good_ends,
@@ -174,6 +179,8 @@ impl Examination {
                 role(member.role),
                 member.device.clone().unwrap_or("-".into()),
                 member.state.to_owned() + if member.unverified { ", unverified" } else { "" },
+                report::label(member.serial.as_deref(), member.by_id.as_deref())
+                    .unwrap_or_default(),
             ]
         });
         let ignored = self.ignored.iter().map(|Ignored { device, reason }| {
@@ -270,6 +277,14 @@ fn members_needed(survey: &Survey) -> usize {
 
 /// The members by role, a missing one for each role that has none, then those without a role.
 fn members(survey: &Survey, host: &FileHost) -> Vec<Member> {
+    let label = |seat: Option<&Seat>| {
+        let label = seat.and_then(|seat| survey.roster.notes.label(seat.member));
+        let known = |text: &str| (!text.is_empty()).then(|| text.to_owned());
+        (
+            label.and_then(|it| known(it.serial.as_str())),
+            label.and_then(|it| known(it.link.as_str())),
+        )
+    };
     let mut members = Vec::new();
     let mut absent_roles = survey.shape.layouts.roles();
     for (number, seat) in survey.roster.members() {
@@ -283,10 +298,14 @@ fn members(survey: &Survey, host: &FileHost) -> Vec<Member> {
         };
         let device = Some(host.path(seated.disk).display().to_string());
         let unverified = state != "stale" && survey.roster.trust.unverified & bit(number) != 0;
-        members.push(Member { device, state, role: seat.role, unverified });
+        let (serial, by_id) = label(Some(seat));
+        members.push(Member { device, state, role: seat.role, unverified, serial, by_id });
     }
-    let missing =
-        |role| Member { device: None, state: "missing", role: Some(role as u8), unverified: false };
+    let missing = |role| {
+        let (role, mut seats) = (Some(role as u8), survey.roster.members().map(|(_, seat)| seat));
+        let (serial, by_id) = label(seats.find(|seat| seat.role == role));
+        Member { device: None, state: "missing", role, unverified: false, serial, by_id }
+    };
     members.extend(ones(absent_roles).map(missing));
     members.sort_by_key(|member| (member.role.is_none(), member.role));
     members

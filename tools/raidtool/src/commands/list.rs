@@ -26,6 +26,8 @@ impl Entry {
         let job = report.job.as_ref().map(advice::job);
         let remark = listed(advice::troubles(&report).into_iter().chain(job));
         let array = Stopped {
+            foreign: report.is_foreign(),
+            start_name: report.name.clone(),
             name: report.name,
             id: report.id,
             code: Some(report.code),
@@ -47,7 +49,9 @@ impl Entry {
         let facts = [size_bytes.map(size), code.clone(), disks.map(|disks| disks.to_string())];
         let mut row = vec![name.clone(), self.state.into()];
         row.extend(facts.map(|fact| fact.unwrap_or("-".into())));
-        row.extend([devices.join(" "), self.remark.clone()]);
+        let remarks =
+            [self.remark.as_str(), if self.array.foreign { "from another machine" } else { "" }];
+        row.extend([devices.join(" "), listed(remarks.iter().filter(|it| !it.is_empty()))]);
         row
     }
 }

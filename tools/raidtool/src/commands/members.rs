@@ -2,14 +2,16 @@
 //! `fail`, `remove`, `add` and `replace`.
 
 use super::claim::Claim;
-use super::overlap;
+use super::{notes, overlap};
 use crate::advice;
 use crate::offline;
 use crate::report::{Member, Report, State};
 use crate::running::Running;
 use crate::system::block::{Device, Number};
+use crate::system::mapper::await_udev;
+use crate::system::udev;
 use crate::terminal::{confirm, is_interactive, listed, say, size};
-use anyhow::{anyhow, ensure, Result};
+use anyhow::{anyhow, bail, ensure, Result};
 use ecraid_engine::assemble::{Found, Probe};
 use ecraid_engine::bits::bit;
 use ecraid_engine::format::SeatState;
@@ -28,9 +30,12 @@ pub fn fail(array: &Running, path: &Path, yes: bool) -> Result<()> {
 }
 
 pub fn remove(array: &Running, path: &Path) -> Result<()> {
-    let (device, _) = find_member(&array.report()?, path)?;
+    let (device, member) = find_member(&array.report()?, path)?;
     array.send(&format!("remove {}", device.number))?;
+    // A spare has lost its headers. Any other disk is as it was, and may not answer.
+    udev::refresh((member.state == "spare").then_some(device.number));
     say!("Removed {device} from {}.", array.name);
+    member.label().inspect(|label| say!("  That disk has {label}."));
     Ok(())
 }
 
@@ -39,7 +44,15 @@ pub fn add(array: &Running, paths: &[PathBuf], force: bool) -> Result<()> {
     let force = take(array, &report, &devices, None, force)?;
     // A new disk must not get the role of a member that would only have to catch up.
     devices.sort_by_cached_key(|device| overlap::header(device).is_none());
-    devices.iter().try_for_each(|device| add_one(array, device, force))
+    let outcome = devices.iter().try_for_each(|device| add_one(array, device, force));
+    welcome(array, &devices);
+    outcome
+}
+
+/// Has the array note the names of its new `devices`, and the system what they have become.
+pub fn welcome(array: &Running, devices: &[Device]) {
+    notes::update(array);
+    udev::refresh(devices.iter().map(|device| device.number));
 }
 
 fn add_one(array: &Running, device: &Device, force: &str) -> Result<()> {
@@ -65,13 +78,26 @@ pub fn replace(array: &Running, old: &Path, new: &Path, force: bool) -> Result<(
     ensure!(!report.members.iter().any(is_filling), "{old} is already being replaced or rebuilt");
     let force = take(array, &report, std::slice::from_ref(&new), Some(old.number), force)?;
     array.send(&format!("replace {} {}{force}", old.number, new.number))?;
+    welcome(array, std::slice::from_ref(&new));
+    await_udev();
     say!("Copying {old} to {new}. Follow it with: raidtool wait {name}");
     Ok(())
 }
 
 /// The member at `path`.
 pub fn find_member(report: &Report, path: &Path) -> Result<(Device, Member)> {
-    let device = Device::member(path);
+    let mut labelled = report.members.iter().filter(|member| member.is_labelled(path));
+    // Partitions of one disk have one serial number.
+    let labelled = labelled.next().filter(|_| labelled.next().is_none() && !path.exists());
+    if let Some(Member { device: None, .. }) = labelled {
+        bail!(
+            "{} is missing from {} already; add a disk in its place",
+            path.display(),
+            report.name
+        );
+    }
+    let held = labelled.and_then(|member| member.device.as_ref());
+    let device = Device::member(held.map_or(path, Path::new));
     let member = device.as_ref().ok().and_then(|device| report.member(device.number));
     let members = listed(report.members.iter().filter_map(|member| member.device.as_ref()));
     let (name, shown) = (&report.name, path.display());

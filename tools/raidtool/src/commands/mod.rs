@@ -13,9 +13,11 @@ mod list;
 mod manual;
 mod members;
 mod monitor;
+mod notes;
 mod overlap;
 mod quiesce;
 mod rejoin;
+mod rename;
 mod reshape;
 mod restore;
 mod search;
@@ -25,7 +27,7 @@ mod stopped;
 
 use crate::cli::{Command, Member, Named, Selection};
 use crate::running::Running;
-use crate::system::mapper::Mapper;
+use crate::system::mapper::{await_udev, Mapper};
 use crate::terminal::{count, note, say};
 use anyhow::{ensure, Result};
 use jobs::ScrubMode;
@@ -38,6 +40,9 @@ pub fn run(command: Command) -> Result<()> {
         Command::Stop(arrays) => on_selected(&arrays, stop),
         Command::Status { name, json, check } => status::status(name.as_deref(), json, check),
         Command::List { json } => list::list(json),
+        Command::Rename { name, new } => {
+            on(&name, |mapper, array| rename::rename(mapper, array, &new))
+        }
         Command::Erase { devices, force } => erase::erase(&devices, force),
         Command::Examine { devices, json } => examine::examine(&devices, json),
         Command::Fail { member: Member { name, device }, yes } => {
@@ -47,7 +52,7 @@ pub fn run(command: Command) -> Result<()> {
             on(&name, |_, array| members::remove(array, &device))
         }
         Command::Add { name, devices, force } => {
-            on(&name, |_, array| members::add(array, &devices, force))
+            on(&name, |_, array| members::add(array, &devices, force)).inspect(|()| await_udev())
         }
         Command::Replace { name, old, new, force, .. } => {
             on(&name, |_, array| match old.as_ref().zip(new.as_ref()) {

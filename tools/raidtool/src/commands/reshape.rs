@@ -4,7 +4,7 @@
 use super::claim::Claim;
 use super::create::code_words;
 use super::jobs::take_up_growth;
-use super::members::{find_member, guard_other_half};
+use super::members::{find_member, guard_other_half, welcome};
 use super::shrink;
 use crate::cli::Reshape;
 use crate::report::Report;
@@ -103,6 +103,7 @@ pub fn reshape(array: &Running, options: &Reshape) -> Result<()> {
     } else {
         start(array, &claim, &message)?;
     }
+    welcome(array, &new);
     if options.json {
         return array.take_up_growth().map(drop);
     }

@@ -2,10 +2,12 @@
 //! Finding the members of stopped arrays.
 
 use super::foreign::{self, Foreign};
+use crate::names;
 use crate::offline::{self, FileHost};
 use crate::system::block::Device;
 use crate::system::footprint::Footprint;
-use crate::system::mapper::{check_name, Mapper};
+use crate::system::home::Origin;
+use crate::system::mapper::Mapper;
 use crate::terminal::{note, size};
 use anyhow::{bail, Context, Result};
 use ecraid_engine::assemble::{Found, Probe};
@@ -17,10 +19,31 @@ use std::path::{Path, PathBuf};
 /// Devices that carry the metadata of one array.
 pub struct Group {
     pub id: u128,
-    pub name: String,
     pub devices: Vec<Device>,
-    /// As its first device has it.
+    /// This and all below are as its newest metadata has them.
+    pub name: String,
+    pub origin: Origin,
     pub shape: Option<Shape>,
+    /// The floor and the generation.
+    age: (u64, u64),
+}
+
+impl Group {
+    fn of(found: &Found) -> Self {
+        Self {
+            id: found.header.array,
+            devices: Vec::new(),
+            name: stored_name(found),
+            origin: Origin::of(found.roster.notes.home),
+            shape: found.shape().ok(),
+            age: (found.header.floor, found.header.generation),
+        }
+    }
+
+    /// The name that it starts under if it may not have its own.
+    pub fn name_with_id(&self) -> String {
+        names::with_id(&self.name, self.id)
+    }
 }
 
 /// A member that has since become something else.
@@ -92,15 +115,32 @@ impl Findings {
             return self.unusable.push((device, format!("it is another path to {first}")));
         }
         self.headers.push((device.clone(), found.header));
-        match self.groups.iter_mut().find(|group| group.id == id) {
-            Some(group) => group.devices.push(device),
-            None => self.groups.push(Group {
-                id,
-                name,
-                devices: vec![device],
-                shape: found.shape().ok(),
-            }),
+        let own = Group::of(found);
+        let Some(group) = self.groups.iter_mut().find(|group| group.id == id) else {
+            return self.groups.push(Group { devices: vec![device], ..own });
+        };
+        group.devices.push(device);
+        if own.age > group.age {
+            *group = Group { devices: std::mem::take(&mut group.devices), ..own };
         }
+    }
+
+    /// The name that `group` starts under when nobody has asked for it. This machine's own array
+    /// may appear later, so one from elsewhere never gets its bare name.
+    pub fn start_name(&self, group: &Group) -> String {
+        let has_claim = |other: &Group| other.name == group.name && other.origin < group.origin;
+        match group.origin == Origin::Foreign || self.groups.iter().any(has_claim) {
+            true => group.name_with_id(),
+            false => group.name.clone(),
+        }
+    }
+
+    /// The arrays that a user may mean by `name`. Those of this machine hide the others.
+    pub fn called(&self, name: &str) -> Vec<&Group> {
+        let fits = |group: &&Group| group.name == name || group.name_with_id() == name;
+        let named = self.groups.iter().filter(fits);
+        let nearest = named.clone().map(|group| group.origin).min();
+        named.filter(|group| Some(group.origin) == nearest).collect()
     }
 
     fn other_path(&self, device: &Device, header: &Header) -> Option<Device> {
@@ -181,9 +221,8 @@ fn how_spoilt(path: &Path) -> Result<Option<String>> {
     Ok((lacking_bytes > 0).then(|| format!("it is {} too short", size(lacking_bytes))))
 }
 
-/// The name given at creation, or one made from the identity if that is unfit for a device.
+/// The name in the metadata, or one made from the identity if that is unfit for a device.
 pub fn stored_name(found: &Found) -> String {
-    let name = found.shape().ok().map(|shape| shape.name.to_string());
-    let name = name.filter(|name| check_name(name).is_ok());
-    name.unwrap_or_else(|| format!("ecraid-{:08x}", found.header.array >> 96))
+    let shape = found.shape().ok();
+    names::usable(shape.as_ref().map_or("", |shape| found.roster.name(shape)), found.header.array)
 }

@@ -4,10 +4,10 @@
 use super::overlap::{shared_disks, SharedDisk};
 use super::stopped::{Scout, Stopped};
 use crate::advice;
-use crate::report::{Member, Range, Report};
+use crate::report::{Member, Range, Report, Scrub};
 use crate::running::{decode, Running};
 use crate::system::mapper::{node, Mapper};
-use crate::terminal::{count, listed, note, print, print_json, size, table};
+use crate::terminal::{count, date, listed, note, print, print_json, size, table};
 use anyhow::{anyhow, ensure, Result};
 use serde::Deserialize;
 use serde_json::{json, Value};
@@ -112,6 +112,7 @@ impl View {
 
     fn json(&self) -> Value {
         let mut fields = self.fields.clone();
+        fields["foreign"] = json!(self.report.is_foreign());
         fields["shared_disks"] = json!(self.shared_disks);
         fields["larger_size_bytes"] = json!(self.larger_size_bytes);
         fields["next_steps"] = json!(self.next_steps());
@@ -179,9 +180,17 @@ fn facts(report: &Report) -> Vec<Vec<String>> {
         ("Job", Some(report.job.as_ref().map_or("none".into(), advice::job))),
         ("Throttle", report.throttle_bytes.map(|rate| format!("{}/s", size(rate)))),
         ("Last job", failed.map(|last| format!("{} {}", last.kind, advice::failure(last)))),
-        ("Last scrub", Some(report.last_scrub.as_ref().map_or("never".into(), advice::scrub))),
+        ("Last scrub", Some(report.last_scrub.as_ref().map_or("never".into(), dated))),
     ];
     rows.into_iter().filter_map(|(label, text)| Some(vec![label.into(), text?])).collect()
+}
+
+fn dated(scrub: &Scrub) -> String {
+    listed(
+        [advice::scrub(scrub)]
+            .into_iter()
+            .chain(scrub.finished.map(|at| format!("ended {}", date(at)))),
+    )
 }
 
 fn member_row(member: &Member) -> Vec<String> {
@@ -192,7 +201,12 @@ fn member_row(member: &Member) -> Vec<String> {
         (member.corrected > 0).then(|| count(member.corrected, "stripe") + " corrected"),
         (member.checksum_errors > 0).then(|| count(member.checksum_errors, "checksum error")),
     ];
-    let remarks = listed(remarks.into_iter().flatten());
+    let mut remarks: Vec<_> = remarks.into_iter().flatten().collect();
+    // A disk that may have to be pulled.
+    if member.is_out() || !remarks.is_empty() {
+        remarks.extend(member.label());
+    }
+    let remarks = listed(remarks);
     vec![role, member.device.clone().unwrap_or("-".into()), member.state.clone(), remarks]
 }
 

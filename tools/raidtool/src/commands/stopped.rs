@@ -5,8 +5,9 @@ use super::search::{search, Group};
 use crate::offline::FileHost;
 use crate::running::Running;
 use crate::system::block::{Device, Number};
+use crate::system::home::Origin;
 use crate::system::mapper::Mapper;
-use crate::terminal::{listed, print_json};
+use crate::terminal::{listed, note, print_json};
 use anyhow::{bail, ensure, Context, Result};
 use ecraid_engine::control::Setup;
 use ecraid_engine::host::PAGE_BYTES;
@@ -27,16 +28,20 @@ const LONG_WAIT: Duration = Duration::from_secs(180);
 pub struct Stopped {
     pub name: String,
     pub id: String,
+    /// Whether it belongs to another machine.
+    pub foreign: bool,
     pub code: Option<String>,
     pub disks: Option<usize>,
     pub size_bytes: Option<u64>,
     pub devices: Vec<String>,
     /// Why it cannot start, if it cannot.
     pub needs: Option<String>,
+    /// A name that it can start under.
+    pub start_name: String,
 }
 
 impl Stopped {
-    fn of(group: &Group) -> Self {
+    fn of(group: &Group, start_name: String) -> Self {
         let setup = Setup { id: Some(group.id), read_only: true, ..Setup::default() };
         let host = || FileHost::read_only(group.devices.iter().map(|device| &device.path));
         let needs = host().and_then(|host| host.open_array(&setup)).err();
@@ -44,6 +49,8 @@ impl Stopped {
         Self {
             name: group.name.clone(),
             id: format!("{:032x}", group.id),
+            foreign: group.origin == Origin::Foreign,
+            start_name,
             code: layouts.map(|layouts| layouts.current.code.name().escape_debug().to_string()),
             disks: layouts.map(|layouts| layouts.current.code.columns()),
             size_bytes: layouts.map(|layouts| layouts.capacity_pages() * PAGE_BYTES as u64),
@@ -56,13 +63,14 @@ impl Stopped {
     pub fn verdict(&self) -> String {
         match &self.needs {
             Some(needs) => format!("stopped, and CANNOT START: {needs}."),
+            None if self.foreign => "stopped, and from another machine.".into(),
             None => "stopped.".into(),
         }
     }
 
     /// What the administrator can do.
     pub fn next_steps(&self) -> Vec<String> {
-        let (name, devices) = (&self.name, self.devices.join(" "));
+        let (name, devices) = (&self.start_name, self.devices.join(" "));
         match self.needs {
             Some(_) => vec![format!("See what it needs: raidtool examine {devices}")],
             None => vec![format!("Start it: raidtool assemble {name} {devices}")],
@@ -75,13 +83,31 @@ impl Stopped {
     }
 }
 
+/// Warns of a stopped array that has this name, unless it is being overwritten by way of `devices`.
+pub fn note_namesakes(name: &str, devices: &[Device]) {
+    let is_taken =
+        |path: &String| devices.iter().any(|it| Number::at(path.as_ref()) == Some(it.number));
+    let mut scout = Scout::default();
+    let stopped = scout.look().inspect_err(|error| note!("{error:#}")).unwrap_or_default();
+    for other in stopped.iter().filter(|it| it.name == name && !it.devices.iter().any(is_taken)) {
+        let outcome = match other.foreign {
+            true => format!("and starts as {}", other.start_name),
+            false => "so assemble will need devices".into(),
+        };
+        note!("warning: the stopped array {} has the same name, {outcome}", other.whereabouts());
+    }
+}
+
 /// The hidden command that a [`Scout`] runs.
 pub fn scout() -> Result<()> {
     let mapper = Mapper::open()?;
     let mut stopped = Vec::new();
-    for group in search(candidates()).groups {
+    let found = search(candidates());
+    for group in &found.groups {
         if Running::with_id(&mapper, group.id)?.is_none() {
-            stopped.push(Stopped::of(&group));
+            let name = found.start_name(group);
+            let is_taken = mapper.find(&name)?.is_some();
+            stopped.push(Stopped::of(group, if is_taken { group.name_with_id() } else { name }));
         }
     }
     stopped.sort_by(|a, b| (&a.name, &a.id).cmp(&(&b.name, &b.id)));

@@ -3,7 +3,7 @@
 
 use crate::system::block::Number;
 use anyhow::{ensure, Context, Result};
-use ecraid_engine::format::End;
+use ecraid_engine::format::{End, Header};
 use ecraid_engine::host::{DiskInfo, PAGE_BYTES, PAGE_SECTORS, SECTOR_BYTES};
 use ecraid_engine::text::Text;
 use rustix::fs::{ioctl_blkpbszget, ioctl_blksszget, OFlags};
@@ -92,6 +92,16 @@ impl Disk {
         let read = self.read(page * PAGE_SECTORS, bytes);
         read.with_context(|| format!("cannot read {}", self.path.display()))?;
         Ok((*bytes).try_into()?)
+    }
+
+    /// The sector that a member has its front header in.
+    pub fn front_sector(&self) -> Result<[u8; SECTOR_BYTES]> {
+        Ok(self.read_page(0)?[..SECTOR_BYTES].try_into()?)
+    }
+
+    /// Whether it was a member until `wipefs` erased its mark.
+    pub fn is_wiped(&self) -> bool {
+        self.front_sector().is_ok_and(|sector| Header::is_wiped(&sector))
     }
 
     /// Writes `page` durably.

@@ -2,7 +2,8 @@
 //! Gives members back the headers that a partition table, `wipefs` or `dd` has destroyed.
 //!
 //! [`Recovery::plan`] only reads. It finds the true body among the remains (`newest`), and which
-//! member each device is (`seating`). A recovery then writes only to the back areas, headers last.
+//! member each device is (`seating`). A recovery then writes to the back areas, headers last,
+//! and at the front it only removes what says that a device is something else.
 //! The engine mends the fronts, and learns from their damage that the members need checking.
 
 mod linear;
@@ -28,7 +29,7 @@ use std::slice;
 
 /// What would make some devices an array again.
 pub struct Recovery {
-    /// The name given at creation.
+    /// The name in its metadata.
     pub name: String,
     /// The array's identity, which is a new one if no header was left.
     pub id: u128,
@@ -47,6 +48,8 @@ struct Repair {
     labels: Vec<Signature>,
     contents: Vec<Patch>,
     header: Patch,
+    /// Zeroes for a front header that says that the device was wiped.
+    front: Option<Patch>,
 }
 
 /// Whether `path` holds metadata that a recovery could use.
@@ -108,7 +111,8 @@ impl Recovery {
     /// The members as they would be afterwards, read-only, starting with those that it changes.
     pub fn preview(&self) -> Result<FileHost> {
         let mended = self.repairs.iter().map(|repair| {
-            let patches = repair.contents.iter().chain([&repair.header]).cloned();
+            let patches =
+                repair.contents.iter().chain([&repair.header]).chain(&repair.front).cloned();
             Ok(Disk::read_only(&repair.path)?.seen_through(patches.collect()))
         });
         let unharmed = self.unharmed.iter().map(|path| Disk::read_only(path));
@@ -128,8 +132,8 @@ impl Recovery {
             signatures::wipe_only(&repair.path, &repair.labels)?;
         }
         // A header makes the id count, so by then every member must have its maps sealed with it.
-        let steps: [fn(&Repair) -> &[Patch]; 2] =
-            [|it| &it.contents, |it| slice::from_ref(&it.header)];
+        let steps: [fn(&Repair) -> &[Patch]; 3] =
+            [|it| &it.contents, |it| slice::from_ref(&it.header), |it| it.front.as_slice()];
         for step in steps {
             for (repair, disk) in self.repairs.iter().zip(&disks) {
                 for patch in step(repair) {

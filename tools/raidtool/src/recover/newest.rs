@@ -24,7 +24,7 @@ pub fn choose<'a>(devices: &'a [Remains], name: Option<&str>) -> Result<&'a Body
 
     let weight = |body: &Body| {
         let kin = devices.iter().filter(|device| device.is_akin(body));
-        (Some(body.shape.name.as_str()) == name, kin.count())
+        (Some(body.roster.name(&body.shape)) == name, kin.count())
     };
     let chosen = *bodies.iter().max_by_key(|body| weight(body)).context("no metadata is left")?;
     ensure!(

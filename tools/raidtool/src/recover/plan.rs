@@ -139,6 +139,7 @@ impl Planner<'_> {
                 role,
                 labels: device.labels.clone(),
                 contents: maps.chain([body]).collect(),
+                front: device.disk.is_wiped().then(|| padded(0, &[0])),
                 header: padded(
                     End::Back.header_page(device.pages),
                     &header.encode_with(self.body.shape.features() | self.body.roster.features()),
@@ -271,7 +272,7 @@ fn new_id(body: &Body) -> u128 {
 }
 
 fn shown_name(body: &Body) -> String {
-    body.shape.name.as_str().escape_debug().to_string()
+    body.roster.name(&body.shape).escape_debug().to_string()
 }
 
 fn padded(page: u64, bytes: &[u8]) -> Patch {

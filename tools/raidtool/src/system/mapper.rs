@@ -177,6 +177,16 @@ impl Mapper {
         })
     }
 
+    /// Gives a device and its node another name, also while it is in use.
+    pub fn rename(&self, name: &str, new: &str, number: Number) -> Result<()> {
+        let renamed = self.0.device_rename(DmName::new(name)?, &by_name(new)?);
+        renamed
+            .map_err(plain)
+            .with_context(|| format!("cannot rename {}", node(name).display()))?;
+        remove_node(name).with_context(|| format!("cannot remove {}", node(name).display()))?;
+        make_node(new, number)
+    }
+
     /// Removes a device and its node.
     pub fn remove(&self, name: &str, number: Number) -> Result<()> {
         let deadline = Instant::now() + PROBE_TIME;
@@ -252,7 +262,7 @@ pub fn await_udev() {
     }
 }
 
-fn udev_runs() -> bool {
+pub(super) fn udev_runs() -> bool {
     Path::new("/run/udev/control").exists()
 }
 

@@ -3,11 +3,14 @@
 
 pub mod block;
 pub mod footprint;
+pub mod home;
+pub mod identity;
 pub mod mapper;
 mod partitions;
 pub mod reach;
 pub mod signatures;
 mod targets;
+pub mod udev;
 
 use anyhow::{Context, Result};
 use std::env;

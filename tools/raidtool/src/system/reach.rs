@@ -49,10 +49,15 @@ pub fn contents(
             remedy: "shrink it first, or erase it with wipefs",
         },
     });
+    let is_member = tags.get("PTTYPE").is_some_and(|kind| signatures::is_own_mark(kind, path));
     let table = tags.get("PTTYPE").map(|kind| Content {
-        what: format!("a partition table ({kind})"),
+        what: match is_member {
+            true => "a member of another ecraid array".into(),
+            false => format!("a partition table ({kind})"),
+        },
         end_bytes: partition_table_end(kind, &head, block_bytes),
         remedy: match kind.as_str() {
+            _ if is_member => "replace it in that array, and erase it first",
             "gpt" => "shrink its partitions and set its last-lba lower with sfdisk first",
             _ => "shrink or delete its last partitions first",
         },

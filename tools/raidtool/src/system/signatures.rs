@@ -2,7 +2,9 @@
 //! Filesystems, partition tables and other RAID on a disk, as util-linux sees them.
 
 use super::{complaint, partitions, run};
+use crate::offline::Disk;
 use anyhow::{ensure, Context, Result};
+use ecraid_engine::format::{Header, HeaderError};
 use serde::{de, Deserialize, Deserializer};
 use std::collections::{BTreeMap, BTreeSet};
 use std::path::Path;
@@ -66,7 +68,7 @@ pub fn find(paths: &[&Path]) -> Result<Vec<Option<String>>> {
     Ok(list(paths)?.iter().map(|found| found.first().map(Signature::describe)).collect())
 }
 
-/// The signatures on each of `paths`.
+/// The signatures on each of `paths`, other than ecraid's own.
 pub fn list(paths: &[&Path]) -> Result<Vec<Vec<Signature>>> {
     let real: Vec<_> = paths.iter().map(|path| path.canonicalize()).collect::<Result<_, _>>()?;
     if real.is_empty() {
@@ -84,8 +86,18 @@ pub fn list(paths: &[&Path]) -> Result<Vec<Vec<Signature>>> {
         [] => Vec::new(),
         json => serde_json::from_slice::<Listing>(json).context("wipefs gave no list")?.signatures,
     };
-    let on = |path: &Path| found.iter().filter(|it| path.ends_with(&it.device)).cloned().collect();
+    let on = |path: &Path| {
+        let all = found.iter().filter(|it| path.ends_with(&it.device));
+        all.filter(|it| !is_own_mark(&it.kind, path)).cloned().collect()
+    };
     Ok(real.iter().map(|path| on(path)).collect())
+}
+
+/// Whether the partition table of this `kind` on `path` is only the header of an ecraid member.
+pub fn is_own_mark(kind: &str, path: &Path) -> bool {
+    let front = || Disk::read_only(path).ok()?.front_sector().ok();
+    let is_header = |it| matches!(Header::decode(&it), Ok(_) | Err(HeaderError::Newer(_)));
+    kind == "PMBR" && front().is_some_and(is_header)
 }
 
 /// Erases these signatures of `path`, and no other.

@@ -65,6 +65,9 @@ impl<H: Host> Admin<H> {
             Message::Checksums(true) => apart!(self.turn_checksums_on(task))?,
             Message::Checksums(false) => apart!(self.turn_checksums_off(task))?,
             Message::WriteCache(is_on) => apart!(self.switch_cache(task, is_on))?,
+            Message::Rename(ref name) => self.rename(name),
+            Message::Home(home) => self.set_home(home),
+            Message::Label(ref labels) => self.set_labels(labels)?,
             Message::Report | Message::Locate(_) => {}
         }
         Ok(self.wait_committed(task).await?)
@@ -72,6 +75,8 @@ impl<H: Host> Admin<H> {
 
     fn set(&self, what: impl core::fmt::Display, edit: impl FnOnce(&mut Settings)) {
         self.change(|members| members.edit_settings(edit));
+        // A pause or a throttle makes the job's rate so far meaningless.
+        self.forget_rate();
         self.notice(format_args!("{what}"));
     }
 

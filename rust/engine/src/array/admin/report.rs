@@ -7,7 +7,7 @@ use crate::code::Cell;
 use crate::control::{Health, MemberState, MemberStatus, Status};
 use crate::error;
 use crate::error::Result;
-use crate::format::{Mark, SeatState};
+use crate::format::{Home, Mark, Notes, SeatState};
 use crate::host::{Host, MAX_DISKS, PAGE_BYTES};
 use crate::ids::{Role, Set};
 use crate::list::{self, List};
@@ -24,6 +24,8 @@ impl<H: Host> Admin<H> {
         let mut status = Status {
             id: self.id,
             name: self.name,
+            home: Home::default(),
+            labels: List::with_capacity(MAX_DISKS)?,
             health: Health::Failed,
             family: layout.code.family(),
             code: Text::of(layout.code.name()),
@@ -48,6 +50,8 @@ impl<H: Host> Admin<H> {
             memory_bytes: self.memory_bytes,
             members: List::with_capacity(2 * MAX_DISKS)?,
             job: self.job_status(),
+            outlook: None,
+            scrub_finished: None,
             last_job: None,
             last_scrub: None,
             lost_sectors: List::with_capacity(ranges)?,
@@ -55,7 +59,10 @@ impl<H: Host> Admin<H> {
             mismatches: self.outstanding_mismatches(),
             job_lost_data: false,
         };
-        self.members.with(|members| describe(members, &mut status));
+        self.members.with(|members| {
+            describe(members, &mut status);
+            copy_notes(&members.roster().notes, &mut status);
+        });
         merge(&mut status.lost_sectors);
         for (disk, name) in status.members.iter_mut().filter_map(|member| member.device.as_mut()) {
             *name = self.host.disk(*disk).name;
@@ -72,7 +79,9 @@ impl<H: Host> Admin<H> {
     }
 
     pub fn report(&self, out: &mut dyn Write) -> Result<()> {
-        let _ = write!(out, "{}", self.status()?.json());
+        let mut status = self.status()?;
+        status.outlook = self.outlook();
+        let _ = write!(out, "{}", status.json());
         Ok(())
     }
 
@@ -150,6 +159,7 @@ fn describe(members: &Members, status: &mut Status) {
         let _ = status.members.push_within_capacity(MemberStatus {
             device: Some((device.disk, Text::default())),
             id: Some(seat.member),
+            last_id: Some(seat.member),
             state,
             role: seat.role,
             read_errors: device.read_errors,
@@ -163,6 +173,10 @@ fn describe(members: &Members, status: &mut Status) {
         let missing = MemberStatus {
             device: None,
             id: None,
+            last_id: roster
+                .members()
+                .find(|(_, seat)| seat.role == role)
+                .map(|(_, seat)| seat.member),
             state: MemberState::Missing,
             role,
             read_errors: 0,
@@ -172,6 +186,18 @@ fn describe(members: &Members, status: &mut Status) {
             corrected: 0,
         };
         let _ = status.members.push_within_capacity(missing);
+    }
+}
+
+#[inline(never)]
+fn copy_notes(notes: &Notes, status: &mut Status) {
+    if !notes.name.as_str().is_empty() {
+        status.name = notes.name;
+    }
+    status.home = notes.home;
+    status.scrub_finished = Some(notes.scrub_finished).filter(|&seconds| seconds > 0);
+    for label in notes.labels() {
+        let _ = status.labels.push_within_capacity(*label);
     }
 }
 

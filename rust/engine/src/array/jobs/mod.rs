@@ -4,6 +4,7 @@
 
 pub mod course;
 pub mod migrate;
+pub mod outlook;
 pub mod pace;
 pub mod rebuild;
 pub mod restripe;
@@ -20,17 +21,20 @@ use crate::array::reconfigure::Reconfigure;
 use crate::error::Result;
 use crate::host::Host;
 use crate::sync::Monitor;
+use ecraid_base::Lock;
+use outlook::Meter;
 use worker::WorkerPool;
 
 pub struct Jobs<H: Host> {
     below: Reconfigure<H>,
     workers: Monitor<WorkerPool>,
+    meter: Lock<Option<Meter>>,
 }
 
 stands_on!(Jobs, Reconfigure);
 
 impl<H: Host> Jobs<H> {
     pub fn new(below: Reconfigure<H>) -> Result<Self> {
-        Ok(Self { workers: WorkerPool::new()?, below })
+        Ok(Self { workers: WorkerPool::new()?, meter: Lock::new(None)?, below })
     }
 }

@@ -60,6 +60,9 @@ impl<H: Host> Jobs<H> {
             self.members.until(task.id, ready).await;
             let outcome = apart!(self.act(task, &mut pace));
             let setback = self.members.with(Members::take_setback);
+            if outcome.is_err() || self.members.with(|members| members.job().is_none()) {
+                self.forget_rate();
+            }
             match outcome {
                 Ok(()) => {
                     reported = None;

@@ -56,7 +56,11 @@ impl<H: Host> Jobs<H> {
         if is_over {
             // Empties the journal, so that no replay brings back what was repaired.
             apart!(self.checkpoint(task))?;
-            self.change(|members| members.end_scrub(tally));
+            let now = self.host.unix_seconds();
+            self.change(|members| {
+                members.end_scrub(tally);
+                members.notes_mut().scrub_finished = now;
+            });
             let ScrubTally { mismatches, repaired, unexplained, .. } = tally;
             let say = if mismatches > repaired { State::warn } else { State::notice };
             say(self, format_args!("scrub done: {mismatches} stripes wrong, {repaired} repaired, {unexplained} unexplained"));

@@ -27,6 +27,7 @@ impl<H: Host> Jobs<H> {
         let throttle = self.members.with(|members| members.roster().settings.throttle_bytes);
         // Asked each time, since administrators correct this flag on a running system.
         let rotational = self.writable_disks().iter().any(|disk| self.host.disk(disk).rotational);
+        self.measure_rate();
         let budget_pages = pace.begin(self.host.now_ms(), self.activity(), throttle, rotational);
         if matches!(kind, JobKind::Rebuild | JobKind::Reshape) {
             self.doubt_unchecked_mismatches()?;

@@ -110,10 +110,21 @@ impl StoredMap {
     }
 
     pub fn count(&self) -> u64 {
+        self.count_in(0..u32::MAX)
+    }
+
+    /// How many of `numbers` are in the map.
+    pub fn count_in(&self, numbers: Range<u32>) -> u64 {
+        let (start, end) =
+            ((numbers.start as usize) << self.shift, (numbers.end as usize) << self.shift);
+        let below =
+            |limit: usize, index: usize| bit(limit.saturating_sub(index * 64)).wrapping_sub(1);
+        let within = |index| self.word(index) & below(end, index) & !below(start, index);
         let firsts = u64::MAX / self.ones();
         let folded =
             |word| (0..self.shift).fold(word, |word: u64, step| word | word >> (1 << step));
-        self.words.iter().map(|word| u64::from((folded(word.get()) & firsts).count_ones())).sum()
+        let words = (start / 64..end.div_ceil(64).min(self.words.len())).map(within);
+        words.map(|word| u64::from((folded(word) & firsts).count_ones())).sum()
     }
 
     #[inline]

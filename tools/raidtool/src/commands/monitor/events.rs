@@ -77,6 +77,8 @@ fn member_event(old: Option<&Report>, new: &Report, member: &Member) -> Option<E
     } else {
         return None;
     };
+    let label = member.label().filter(|_| severity != Severity::Notice);
+    let text = text + &label.map_or(String::new(), |label| format!(" ({label})"));
     Some(Event { device: member.device.clone(), ..Event::new(kind, severity, &new.name, text) })
 }
 

@@ -69,6 +69,24 @@ const GAUGES: &[Gauge] = &[
         },
     },
     Gauge {
+        name: "job_left_seconds",
+        help: "How long the background job will take at its present rate.",
+        samples: |report| {
+            report
+                .job
+                .iter()
+                .filter_map(|j| Some((label("kind", &j.kind), j.seconds_left?)))
+                .collect()
+        },
+    },
+    Gauge {
+        name: "scrub_finished_timestamp_seconds",
+        help: "When a scrub last ran to its end.",
+        samples: |report| {
+            report.last_scrub.iter().flat_map(|scrub| scrub.finished).flat_map(one).collect()
+        },
+    },
+    Gauge {
         name: "scrub_mismatches",
         help: "Stripes that the last scrub found wrong.",
         samples: |report| {

@@ -9,6 +9,7 @@ pub mod checksums;
 pub mod device;
 pub mod evict;
 pub mod jobs;
+pub mod notes;
 pub mod seats;
 pub mod trust;
 
