@@ -92,6 +92,12 @@ pub fn measure(boot: &Boot, kind: Kind) -> Result<()> {
     for case in CASES.iter().filter(|case| boot.wants(case.key)) {
         bench.prepare(case.ground)?;
         boot.report(case.key, &bench.run(case)?);
+        if case.ground == Ground::ColdArray {
+            // Its pages leave the model no room for the file.
+            bench.array.stop()?;
+            bench.disks.blank();
+            bench.array = Array::create(boot.side, &paths)?;
+        }
     }
     bench.array.stop()
 }
