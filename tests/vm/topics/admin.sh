@@ -164,6 +164,10 @@ test_a_name_lasts_and_an_array_from_elsewhere_never_takes_it() {
   raidtool stop second
   raidtool assemble third --id "${guest#r-}"
   same "$(raidtool status third --json | jq -r .stored_name)" second
+  raidtool stop third
+  raidtool assemble third "${D[@]:4:2}" --read-only
+  eval "$(raidtool status third | grep -o 'raidtool stop .*')"
+  raidtool status third --check
 }
 
 test_an_array_is_made_short_and_its_jobs_tell_their_time() {
@@ -187,5 +191,5 @@ test_an_array_is_made_short_and_its_jobs_tell_their_time() {
   verify 0 $((4 * M))
   says "no mismatches, ended $(date -u +%Y)-" raidtool status r
   read_status
-  holds "$(field last_scrub.finished) >= began - 1 && $(field last_scrub.finished) <= EPOCHSECONDS"
+  holds "$(field last_scrub.finished) >= $began - 1 && $(field last_scrub.finished) <= EPOCHSECONDS"
 }

@@ -118,6 +118,16 @@ test_the_monitor_tells_of_an_array_that_cannot_start() {
   eventually eval '! grep -q short running'
 }
 
+test_an_array_cannot_start_under_a_kernel_with_no_module() {
+  create 4
+  stop
+  rmmod dm-ecraid
+  says 'r: stopped\.' raidtool status
+  mkdir bin
+  ln -s /usr/bin/false bin/modprobe
+  PATH=$PWD/bin:$PATH says 'r: .*CANNOT START: this kernel has no module' raidtool monitor --once
+}
+
 test_create_warns_of_a_stopped_array_of_that_name() {
   create 4
   stop

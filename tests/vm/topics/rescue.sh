@@ -131,7 +131,12 @@ opens() {
 
 opens_fixture() { each_fixture "$1" opens "${@:2}"; }
 
-test_fixture_clean() { opens_fixture clean status_is state=healthy job=null; }
+is_whole_and_marked() {
+  status_is state=healthy job=null
+  says PMBR blkid -p "${D[0]}"
+}
+
+test_fixture_clean() { opens_fixture clean is_whole_and_marked; }
 test_fixture_dirty() { opens_fixture dirty logged 'replayed [1-9][0-9]* KiB'; }
 test_fixture_mid_reshape() { opens_fixture mid-reshape status_is job.kind=reshape; }
 test_fixture_mid_restripe() { opens_fixture mid-restripe status_is job.kind=reshape; }

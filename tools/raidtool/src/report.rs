@@ -195,6 +195,12 @@ impl Report {
         self.devices().filter(|(member, _)| !member.is_out()).map(|(_, device)| device).collect()
     }
 
+    /// The devices that were in use here, and that the array has let go by `later`.
+    pub fn leavers(&self, later: &Self) -> Vec<Number> {
+        let numbers = self.devices_in_use().into_iter().map(|device| device.number);
+        numbers.filter(|&number| later.member(number).is_none()).collect()
+    }
+
     /// The bytes that are beyond repair.
     pub fn lost_bytes(&self) -> u64 {
         self.lost.iter().map(|range| range.length).sum()

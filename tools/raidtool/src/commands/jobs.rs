@@ -6,6 +6,7 @@ use crate::cli::{Rate, Set};
 use crate::report::{Report, State};
 use crate::running::Running;
 use crate::system::mapper::Mapper;
+use crate::system::udev;
 use crate::terminal::{note, say, size, Progress};
 use anyhow::{bail, ensure, Result};
 use ecraid_engine::control::Keyword;
@@ -128,6 +129,7 @@ pub fn set(array: &Running, options: &Set) -> Result<()> {
 
 pub fn wait(mapper: &Mapper, array: &Running) -> Result<()> {
     let (first, report) = follow_jobs(mapper, array)?;
+    udev::refresh(first.leavers(&report));
     take_up_growth(array)?;
     let name = &array.name;
     match &report.last_job {

@@ -22,6 +22,7 @@ use std::time::Duration;
 const SHORT_WAIT: Duration = Duration::from_secs(20);
 /// Enough for many disks to spin up in turn.
 const LONG_WAIT: Duration = Duration::from_secs(180);
+const NO_MODULE: &str = "this kernel has no module dm-ecraid";
 
 /// An array that does not run.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -71,7 +72,13 @@ impl Stopped {
     /// What the administrator can do.
     pub fn next_steps(&self) -> Vec<String> {
         let (name, devices) = (&self.start_name, self.devices.join(" "));
-        match self.needs {
+        let is_protected =
+            |path: &String| Number::at(path.as_ref()).is_some_and(Number::is_read_only);
+        match self.needs.as_deref() {
+            Some(NO_MODULE) => vec!["Install the module for this kernel, or boot one that has it.".into()],
+            None if self.devices.iter().any(is_protected) => vec![format!(
+                "Some members are write-protected. To read it: raidtool assemble {name} {devices} --read-only"
+            )],
             Some(_) => vec![format!("See what it needs: raidtool examine {devices}")],
             None => vec![format!("Start it: raidtool assemble {name} {devices}")],
         }
@@ -109,6 +116,9 @@ pub fn scout() -> Result<()> {
             let is_taken = mapper.find(&name)?.is_some();
             stopped.push(Stopped::of(group, if is_taken { group.name_with_id() } else { name }));
         }
+    }
+    if !stopped.is_empty() && mapper.lacks_module()? {
+        stopped.iter_mut().for_each(|array| _ = array.needs.get_or_insert(NO_MODULE.into()));
     }
     stopped.sort_by(|a, b| (&a.name, &a.id).cmp(&(&b.name, &b.id)));
     print_json(&stopped)

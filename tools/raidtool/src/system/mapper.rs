@@ -77,12 +77,21 @@ impl Mapper {
 
     /// Loads the module unless the kernel has the target.
     pub fn load_target(&self) -> Result<()> {
-        let targets = self.0.list_versions().map_err(plain)?;
-        if targets.iter().all(|(name, ..)| name != TARGET) {
+        if !self.has_target()? {
             modprobe("dm-ecraid")
                 .context("cannot load the kernel module dm-ecraid; extract works without it")?;
         }
         Ok(())
+    }
+
+    /// Whether the kernel has no target, and no module to load for it.
+    pub fn lacks_module(&self) -> Result<bool> {
+        let try_out = || super::run("modprobe", |command| command.args(["--dry-run", "dm-ecraid"]));
+        Ok(!self.has_target()? && !try_out().is_ok_and(|output| output.status.success()))
+    }
+
+    fn has_target(&self) -> Result<bool> {
+        Ok(self.0.list_versions().map_err(plain)?.iter().any(|(name, ..)| name == TARGET))
     }
 
     /// Waits for other runs of raidtool to let go.
