@@ -4,7 +4,7 @@
 use core::fmt;
 use ecraid_engine::array::Expected;
 use ecraid_engine::host::{
-    self, DiskId, DiskInfo, DiskMask, Extent, Host, Io, IoFailed, IoKind, Level, PageId,
+    self, DiskId, DiskInfo, DiskMask, Extent, Host, Io, IoFailed, IoKind, Level, PageId, Pulse,
     RequestKind, TaskId, Ticket, Transfer, SECTOR_BYTES,
 };
 use ecraid_engine::list::NoMemory;
@@ -159,6 +159,20 @@ impl Host for Kernel {
 
     fn take_failures(&self, task: TaskId) -> Option<DiskMask> {
         self.table.take_failures(task.into())
+    }
+
+    fn pulse(&self, disk: DiskId) -> Option<Pulse> {
+        let disks::Pulse { waited_ms, is_draining, is_gone, read_us, write_us } =
+            self.table.pulse(disk)?;
+        Some(Pulse { waited_ms, is_draining, is_gone, read_us, write_us })
+    }
+
+    fn abandon(&self, disk: DiskId) {
+        self.table.abandon(disk);
+    }
+
+    fn reclaim(&self, disk: DiskId) -> bool {
+        self.table.disks.reclaim(disk)
     }
 
     fn wake(&self, task: TaskId) {

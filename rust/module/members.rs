@@ -1,14 +1,44 @@
 // SPDX-License-Identifier: GPL-2.0
 //! Opening devices by name, with refusals that say why.
 
+use ecraid_engine::control::Setup;
 use ecraid_engine::error;
 use ecraid_engine::error::{Error, Result};
 use ecraid_engine::host::{DiskId, MAX_DISKS};
 use ecraid_wrappers::disks::{Disks, Number, OpenError};
+use ecraid_wrappers::table::Table;
 
-/// Opens a member that a table line names.
-pub(crate) fn open(disks: &Disks, name: &str) -> Result<DiskId> {
-    disks.open(number(name)?).map_err(|cause| refusal(name, cause))
+/// Opens the members that a table line names. One that is write-protected counts as absent, unless
+/// the array is to be made. Gives the last such.
+#[inline(never)]
+pub(crate) fn open_all<'a>(
+    table: &Table,
+    names: &[&'a str],
+    setup: &mut Setup,
+) -> Result<Option<&'a str>> {
+    let mut protected = None;
+    for &name in names {
+        match table.disks.open(number(name)?) {
+            Ok(_) => {}
+            Err(OpenError::ReadOnly) if !setup.create => {
+                table.log(true, format_args!("{name} is left out: it is write-protected"));
+                setup.absent_members += 1;
+                protected = Some(name);
+            }
+            Err(cause) => return Err(refusal(name, cause)),
+        }
+    }
+    Ok(protected)
+}
+
+/// The refusal of a table that cannot do without the member `name`.
+pub(crate) fn write_protected(name: &str) -> Error {
+    refusal(name, OpenError::ReadOnly)
+}
+
+/// Finds a device among those held.
+pub(crate) fn find(disks: &Disks, name: &str) -> Option<DiskId> {
+    disks.find(Number::of(name).ok()?)
 }
 
 /// Finds a device that a message names among those held, or opens it.

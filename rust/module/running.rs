@@ -10,6 +10,7 @@ use ecraid_engine::array::{Array, Digest, Expected, Leg, Pass, Route};
 use ecraid_engine::control::Setup;
 use ecraid_engine::error::Result;
 use ecraid_engine::host::{TaskId, TASKS};
+use ecraid_wrappers::disks::ids;
 use ecraid_wrappers::request::{self, Incoming, Queue};
 use ecraid_wrappers::table::Table;
 use ecraid_wrappers::tasks::boxed;
@@ -70,6 +71,8 @@ impl Live {
     pub(crate) fn start(table: &Table, host: Kernel, setup: &Setup) -> Result<Running> {
         let retries = KBox::pin_init(new_spinlock_irq!(Queue::default()), GFP_KERNEL)
             .map_err(|_| NoMemory)?;
+        // A hung member may have drained since the last run, or been abandoned by the last table.
+        ids(table.disks.mask()).for_each(|disk| _ = table.disks.reclaim(disk));
         let array = call(table, || Array::open_on_heap(host, table.disks.mask(), setup))?;
         // Closing needs the tasks, so a failure from here on leaves the array as after a crash.
         let running = Shared::new(Self { array, retries })?;

@@ -10,8 +10,9 @@ use ecraid_base::NoMemory;
 use ecraid_engine::assemble::{inspect, Summary};
 use ecraid_engine::control::{Message, Setup, Status, TableLine};
 use ecraid_engine::error::{Cause, Error, Result};
-use ecraid_engine::host::{FIRST_LANE, JOB_TASKS, PAGE_BYTES, PAGE_SECTORS, TASKS};
+use ecraid_engine::host::{FIRST_LANE, JOB_TASKS, PAGE_BYTES, PAGE_SECTORS, TASKS, WATCHER};
 use ecraid_engine::{ensure, error};
+use ecraid_wrappers::context::{now_ms, sleep_until};
 use ecraid_wrappers::disks::ids;
 use ecraid_wrappers::power;
 use ecraid_wrappers::request::{Incoming, Request};
@@ -22,10 +23,15 @@ use kernel::error::code::{EBUSY, EINVAL, EIO, ENOMEM, EROFS};
 use kernel::prelude::{InPlaceInit, KBox, KVVec, Pin, GFP_KERNEL};
 use kernel::sync::{new_mutex, Arc, Mutex};
 
+/// How long a report waits for a start, so that a reload mostly goes unnoticed.
+const START_MS: u64 = 3000;
+
 /// What status and messages see.
 enum State {
     /// Never resumed.
     Loaded,
+    /// In its first resume.
+    Starting,
     Running(Running),
     /// With the last status, if there was memory for it.
     Suspended(Option<KBox<Status>>),
@@ -89,13 +95,12 @@ impl Ecraid {
         );
         setup.table_sectors = sectors;
         setup.read_only = !table.disks.writable();
-        for name in members.iter() {
-            members::open(&table.disks, name)?;
-        }
+        let option_words = words.len().saturating_sub(members.len() + setup.absent_members + 1);
+        let protected = members::open_all(table, &members, &mut setup)?;
         let host = host(table)?;
-        let summary = call(table, || inspect(&host, table.disks.mask(), &setup))?;
+        let summary = call(table, || inspect(&host, table.disks.mask(), &setup))
+            .map_err(|error| protected.map_or(error, members::write_protected))?;
         let absent_members = setup.absent_members;
-        let option_words = words.len().saturating_sub(members.len() + absent_members + 1);
         let options = joined(words.get(..option_words).unwrap_or_default())?;
         let control = new_mutex!(Control { setup, has_run: table.is_reload, is_frozen: false });
         let this = Self {
@@ -135,6 +140,16 @@ impl Ecraid {
     }
 
     fn command(&self, words: &[&str], out: &mut Reply<'_>) -> Result<()> {
+        // These must not wait for the holder of `control`, who may be waiting for a hung member.
+        match words {
+            ["report"] => return self.report(out),
+            ["room"] => match self.running() {
+                Some(running) => return running.array.room(out),
+                None => return self.answer_stopped(words, out),
+            },
+            ["fail", name] => self.announce_fail(name),
+            _ => {}
+        }
         let control = self.control.lock();
         let Some(running) = self.running() else { return self.answer_stopped(words, out) };
         let outcome =
@@ -144,12 +159,29 @@ impl Ecraid {
         outcome
     }
 
+    #[inline(never)]
+    fn report(&self, out: &mut Reply<'_>) -> Result<()> {
+        let end_ms = now_ms() + START_MS;
+        sleep_until(|| !matches!(*self.state.lock(), State::Starting) || now_ms() >= end_ms);
+        let Some(running) = self.running() else { return self.answer_stopped(&["report"], out) };
+        running.array.report(out)
+    }
+
+    #[inline(never)]
+    fn announce_fail(&self, name: &str) {
+        if let Some((running, disk)) = self.running().zip(members::find(&self.table.disks, name)) {
+            running.array.announce_fail(disk);
+        }
+    }
+
+    #[inline(never)]
     fn answer_stopped(&self, words: &[&str], out: &mut Reply<'_>) -> Result<()> {
         match (&*self.state.lock(), words) {
             (State::Suspended(Some(status)), ["report"]) => {
                 write!(out, "{}", status.json()).map_err(|_| NoMemory.into())
             }
             (State::Failed(cause), _) => Err(error!(Io, "the array could not start", "{cause}")),
+            (State::Starting, _) => Err(error!(Busy, "the array is starting")),
             _ => Err(error!(Busy, "the array is suspended", "resume it first")),
         }
     }
@@ -171,7 +203,7 @@ impl Ecraid {
         let word = match state {
             State::Failed(_) => "failed",
             State::Running(_) => "unknown",
-            State::Loaded | State::Suspended(_) => "stopped",
+            State::Loaded | State::Starting | State::Suspended(_) => "stopped",
         };
         let (code, sectors) = (self.summary.family.name(), self.summary.capacity_sectors);
         write!(
@@ -190,7 +222,12 @@ impl Target for Ecraid {
 
     fn tasks() -> Plan {
         let background = JOB_TASKS.start.into()..JOB_TASKS.end.into();
-        Plan { count: ALL_TASKS, short: FIRST_LANE.into()..TASKS, background }
+        Plan {
+            count: ALL_TASKS,
+            short: FIRST_LANE.into()..TASKS,
+            background,
+            watcher: WATCHER.into(),
+        }
     }
 
     fn create(
@@ -213,6 +250,9 @@ impl Target for Ecraid {
 
     fn start(&self) -> kernel::error::Result<Option<Running>> {
         let mut control = self.control.lock();
+        if matches!(*self.state.lock(), State::Loaded) {
+            self.set_state(State::Starting);
+        }
         match host(&self.table).and_then(|host| Live::start(&self.table, host, &control.setup)) {
             Ok(running) => {
                 control.setup.opened(running.array.id());
@@ -250,6 +290,11 @@ impl Target for Ecraid {
     #[inline]
     fn map(running: &Running, bio: Incoming<'_, Notes>) {
         running.map(bio);
+    }
+
+    #[inline]
+    fn is_recalling(running: &Running) -> bool {
+        running.array.is_recalling()
     }
 
     #[inline]

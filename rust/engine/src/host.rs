@@ -26,6 +26,8 @@ pub const TASKS: usize = 255;
 pub const CALLER: TaskId = 0;
 /// The tasks that run rebuilds, scrubs and reshapes, whose I/O may give way to that of others.
 pub const JOB_TASKS: Range<TaskId> = 4..13;
+/// The task that looks at the members every second. Its timer never rests.
+pub const WATCHER: TaskId = 13;
 /// The tasks from this one on serve users' requests. Their polls are short and never allocate.
 pub const FIRST_LANE: TaskId = 16;
 
@@ -51,6 +53,21 @@ pub struct DiskInfo {
     pub physical_block_bytes: u32,
     /// Whether seeks are slow.
     pub rotational: bool,
+}
+
+/// How a device has been answering.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Pulse {
+    /// How long its oldest request has gone unanswered.
+    pub waited_ms: u64,
+    /// Whether it is [abandoned](Host::abandon) and still has I/O under way.
+    pub is_draining: bool,
+    /// Whether it has been unplugged.
+    pub is_gone: bool,
+    /// The mean time of some of the reads that ended since the last pulse, other than the jobs'.
+    pub read_us: Option<u32>,
+    /// The same for writes and flushes.
+    pub write_us: Option<u32>,
 }
 
 /// What an [`Io`] does.
@@ -205,6 +222,22 @@ pub trait Host: Send + Sync + Sized + 'static {
     }
     /// `None` while `task` has I/O under way; then the disks on which any failed since it last asked.
     fn take_failures(&self, task: TaskId) -> Option<DiskMask>;
+
+    /// How `disk` has been answering. `None` if it is not open, or the host does not keep track.
+    fn pulse(&self, _disk: DiskId) -> Option<Pulse> {
+        None
+    }
+    /// Gives up on `disk`: the I/O that tasks have on it counts as failed, and so does all that
+    /// follows, until it is [reclaimed](Self::reclaim). It is called again while the disk drains.
+    ///
+    /// That I/O may still take effect. The host leaves it the memory that it has, and puts copies
+    /// under those page numbers. So no task may change a page while another's write has it.
+    fn abandon(&self, _disk: DiskId) {}
+    /// Lets `disk` be used again, unless I/O that was abandoned on it, in this run or any other, is
+    /// still under way. Tells whether it may be.
+    fn reclaim(&self, _disk: DiskId) -> bool {
+        true
+    }
 
     /// Has `task` polled soon, and once more if it is being polled now.
     fn wake(&self, task: TaskId);

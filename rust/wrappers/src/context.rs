@@ -41,6 +41,18 @@ pub fn unix_seconds() -> u64 {
     unsafe { c::ktime_get_real_seconds() }.max(0) as u64
 }
 
+/// The same clock in its own unit, wrapping around. For any context.
+#[inline]
+pub(crate) fn ticks() -> u32 {
+    // SAFETY: It has no preconditions.
+    unsafe { c::ecraid_ticks() }
+}
+
+/// Milliseconds since [`ticks`] gave `then`.
+pub(crate) fn ms_since(then: u32) -> u64 {
+    u64::from(ticks().wrapping_sub(then)) * 1000 / u64::from(c::ECRAID_HZ)
+}
+
 /// Nanoseconds on a fine clock.
 pub(crate) fn now_ns() -> u64 {
     // SAFETY: It has no preconditions.
@@ -98,7 +110,7 @@ pub fn checksum(mut load: impl FnMut(usize, &mut [u8; 512])) -> u32 {
 }
 
 /// Sleeps until `done`, for the rare waits that are not worth a wake-up on every I/O.
-pub(crate) fn sleep_until(done: impl Fn() -> bool) {
+pub fn sleep_until(done: impl Fn() -> bool) {
     while !done() {
         // SAFETY: It has no preconditions beyond those of any sleep.
         unsafe { c::ecraid_sleep_1ms() };

@@ -7,6 +7,7 @@ pub mod context;
 pub mod disks;
 pub mod entry;
 pub mod io;
+mod lock;
 pub mod pages;
 pub mod power;
 pub mod request;

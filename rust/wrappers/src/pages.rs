@@ -9,7 +9,7 @@ use core::ptr::null_mut;
 use ecraid_xor::{Checksum, CHECKSUM_STEP_BYTES};
 use kernel::alloc::AllocError;
 use kernel::prelude::*;
-use kernel::sync::atomic::{Acquire, Atomic, Release};
+use kernel::sync::atomic::{Acquire, Atomic, Full, Release};
 use kernel::sync::{new_mutex, Mutex};
 
 /// Bytes in a page.
@@ -25,7 +25,7 @@ const CHUNK_PAGES: usize = 256;
 // `compat.h` checks that the kernel's pages have this size, and are all mapped.
 const _: () = assert!(PAGE_BYTES == 4096);
 
-type Leaf = [*mut u8; LEAF_PAGES];
+type Leaf = [Atomic<usize>; LEAF_PAGES];
 
 /// A page number, offset or length that lies outside what it refers to.
 #[derive(Clone, Copy, Debug)]
@@ -35,10 +35,13 @@ pub struct OutOfRange;
 ///
 /// # Invariants
 ///
-/// Each page below `count` has a leaf and an address in it, and neither changes until the drop.
-/// Only the holder of `growing` writes to `count` or to the entries from there on.
+/// Each page below `count` has a leaf, which stays until the drop, and an address in it. The memory
+/// there has the page's number as its note. Only the holder of `growing` writes to `count` or to the
+/// entries from there on. An address that [`Pages::supplant`] replaces stays valid, on the list `retired`.
 pub struct Pages {
     count: Atomic<usize>,
+    /// The first of a list that is linked through the notes, or 0.
+    retired: Atomic<usize>,
     leaves: KVec<UnsafeCell<*mut Leaf>>,
     growing: Pin<KBox<Mutex<()>>>,
 }
@@ -57,6 +60,7 @@ impl Pages {
         }
         Ok(Self {
             count: Atomic::new(0),
+            retired: Atomic::new(0),
             leaves,
             growing: KBox::pin_init(new_mutex!(()), GFP_KERNEL)?,
         })
@@ -106,11 +110,37 @@ impl Pages {
             }
             let entries = (*pointer).cast::<*mut u8>().add(count % LEAF_PAGES);
             for index in 0..pages {
-                entries.add(index).write(chunk.add(index * PAGE_BYTES));
+                let address = chunk.add(index * PAGE_BYTES);
+                c::ecraid_set_page_note(address.cast(), count + index);
+                entries.add(index).write(address);
             }
         }
         self.count.store(count + pages, Release);
         Ok(())
+    }
+
+    /// Takes the memory at `old` out of use, so that a device may do with it what it will. If it is still
+    /// that of a page, `spare` becomes a copy and takes its place. For any context.
+    ///
+    /// # Safety
+    ///
+    /// `old` starts a page of this arena, or did.
+    pub(crate) unsafe fn supplant(&self, old: *mut u8, spare: Spare) -> Option<Spare> {
+        // SAFETY: The memory is ours.
+        let number = unsafe { c::ecraid_page_note(old.cast()) };
+        let Ok(entry) = self.view().entry(number) else { return Some(spare) };
+        // SAFETY: Both are whole pages of ours.
+        unsafe {
+            copy(spare.0, old, PAGE_BYTES);
+            c::ecraid_set_page_note(spare.0.cast(), number);
+        }
+        if entry.cmpxchg(old as usize, spare.0 as usize, Full).is_err() {
+            return Some(spare);
+        }
+        core::mem::forget(spare);
+        // SAFETY: The memory is ours, and only the drop walks the list.
+        unsafe { c::ecraid_set_page_note(old.cast(), self.retired.xchg(old as usize, Full)) };
+        None
     }
 
     /// How many pages exist.
@@ -166,16 +196,43 @@ impl Pages {
 
 impl Drop for Pages {
     fn drop(&mut self) {
-        let view = self.view();
-        for address in (0..).map_while(|page| view.address(page).ok()) {
-            // SAFETY: `alloc_pages_exact` splits a chunk into pages, and each is freed once.
-            unsafe { c::free_pages_exact(address.cast(), PAGE_BYTES) };
+        let mut next = self.retired.load(Acquire);
+        while next != 0 {
+            let page = Spare(next as *mut u8);
+            // SAFETY: The memory is ours until `page` is dropped.
+            next = unsafe { c::ecraid_page_note(page.0.cast()) };
         }
+        let view = self.view();
+        // `alloc_pages_exact` splits a chunk into pages.
+        (0..).map_while(|page| view.address(page).ok()).for_each(|address| drop(Spare(address)));
         // SAFETY: Nobody else uses the pointers any more.
         let leaves = self.leaves.iter().map(|pointer| unsafe { *pointer.get() });
         for leaf in leaves.filter(|leaf| !leaf.is_null()) {
             // SAFETY: `grow` allocated it with this size.
             unsafe { c::free_pages_exact(leaf.cast(), size_of::<Leaf>()) };
+        }
+    }
+}
+
+/// A page of memory that nothing else refers to.
+pub(crate) struct Spare(*mut u8);
+
+impl Spare {
+    /// Gives up rather than wait for long.
+    pub(crate) fn new() -> Option<Self> {
+        let flags = c::ECRAID_GFP_PAGES | c::ECRAID_GFP_NORETRY;
+        // SAFETY: It has no preconditions beyond those of any sleep.
+        let address = unsafe { c::ecraid_alloc_pages(PAGE_BYTES, flags) };
+        (!address.is_null()).then(|| Self(address.cast()))
+    }
+}
+
+impl Drop for Spare {
+    fn drop(&mut self) {
+        // SAFETY: The page is ours, from `alloc_pages_exact`.
+        unsafe {
+            c::ecraid_set_page_note(self.0.cast(), 0);
+            c::free_pages_exact(self.0.cast(), PAGE_BYTES);
         }
     }
 }
@@ -187,16 +244,20 @@ pub(crate) struct View<'a> {
     leaves: &'a [UnsafeCell<*mut Leaf>],
 }
 
-impl View<'_> {
-    /// Where `page` starts.
+impl<'a> View<'a> {
     #[inline]
-    pub(crate) fn address(self, page: u32) -> Result<*mut u8, OutOfRange> {
-        let page = page as usize;
+    fn entry(self, page: usize) -> Result<&'a Atomic<usize>, OutOfRange> {
         if page >= self.count {
             return Err(OutOfRange);
         }
-        // SAFETY: By the invariants of `Pages`, the leaf and its entry exist and stay as they are.
-        Ok(unsafe { (**self.leaves.get_unchecked(page / LEAF_PAGES).get())[page % LEAF_PAGES] })
+        // SAFETY: By the invariants of `Pages`, the leaf exists and stays as it is.
+        Ok(unsafe { &(**self.leaves.get_unchecked(page / LEAF_PAGES).get())[page % LEAF_PAGES] })
+    }
+
+    /// Where `page` starts.
+    #[inline]
+    pub(crate) fn address(self, page: u32) -> Result<*mut u8, OutOfRange> {
+        Ok(self.entry(page as usize)?.load(Acquire) as *mut u8)
     }
 
     /// Where `bytes` bytes at `offset` of `page` start.

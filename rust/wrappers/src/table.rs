@@ -4,6 +4,7 @@
 //! All but the pages is allocated in the constructor, while the device can still serve I/O.
 
 use crate::c;
+use crate::context::sleep_until;
 use crate::disks::Disks;
 use crate::io::Bios;
 use crate::pages::Pages;
@@ -17,7 +18,7 @@ type OnEvent = unsafe fn(*mut c::dm_target);
 
 /// A table's members, memory and tasks. It is only ever made inside an [`Arc`].
 pub struct Table {
-    // First, so that all I/O has ended before the rest is dropped.
+    // First, so that the tail of `end_io` has passed before the rest is dropped.
     pub(crate) bios: Bios,
     /// The tasks.
     pub tasks: Tasks,
@@ -95,18 +96,65 @@ impl Table {
         unsafe { c::ecraid_queue_system_work(self.events.work.get()) };
     }
 
-    /// Drops every task, and waits for the I/O that they leave.
+    /// Drops every task, and waits for the I/O that they leave, unless that is abandoned.
     pub fn stop_tasks(&self) {
         self.tasks.stop();
         self.bios.settle();
     }
 
-    /// Lets go of all that belongs to device-mapper.
-    pub(crate) fn retire(&self) {
-        self.stop_tasks();
+    /// Lets go of all that belongs to device-mapper. While abandoned I/O is under way, a thread
+    /// keeps the table, and with it those members and the module.
+    pub(crate) fn retire(this: &Arc<Self>) {
+        this.stop_tasks();
         // SAFETY: The work is initialised.
-        unsafe { c::disable_work_sync(self.events.work.get()) };
-        self.disks.retire();
+        unsafe { c::disable_work_sync(this.events.work.get()) };
+        if !this.disks.retire() {
+            this.log(
+                true,
+                format_args!("a hung member stays held until it has ended its requests"),
+            );
+            Drain::start(this.clone());
+        }
+    }
+}
+
+impl Drop for Table {
+    fn drop(&mut self) {
+        sleep_until(|| !self.disks.have_io());
+    }
+}
+
+/// Keeps a retired table until its I/O has ended.
+#[repr(C)]
+struct Drain {
+    errand: c::ecraid_errand,
+    table: Arc<Table>,
+}
+
+impl Drain {
+    /// If there is no memory for a thread, the table's drop waits instead.
+    fn start(table: Arc<Table>) {
+        let errand = c::ecraid_errand { run: Some(Self::run) };
+        let Ok(drain) = KBox::new(Self { errand, table }, GFP_KERNEL) else { return };
+        let drain = KBox::into_raw(drain);
+        // SAFETY: The box starts with its errand, and is the thread's if that starts.
+        unsafe {
+            if !c::ecraid_start_errand(drain.cast()) {
+                drop(KBox::from_raw(drain));
+            }
+        }
+    }
+
+    /// # Safety
+    ///
+    /// `errand` is the box from [`Self::start`].
+    unsafe extern "C" fn run(errand: *mut c::ecraid_errand) {
+        // SAFETY: The caller vouches for the box.
+        let drain = unsafe { KBox::from_raw(errand.cast::<Self>()) };
+        while !drain.table.disks.retire() {
+            // SAFETY: It has no preconditions beyond those of any sleep.
+            unsafe { c::ecraid_idle_100ms() };
+        }
     }
 }
 

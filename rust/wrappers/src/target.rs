@@ -90,6 +90,8 @@ pub trait Target: Send + Sync + Sized + 'static {
 
     /// Takes a bio. Must not wait for I/O, nor for anything that I/O frees.
     fn map(running: &Self::Running, bio: Incoming<'_, Self::Notes>);
+    /// Whether a redirected read counts as failed whatever the members say. In any context.
+    fn is_recalling(running: &Self::Running) -> bool;
     /// Whether a redirected read, which members have served, may end as it is. In any context.
     fn is_done(read: &Request<Self::Notes>) -> bool;
     /// Hears that a redirected read has ended, and whether it `succeeded`. It gets the read back if
@@ -315,7 +317,7 @@ impl<T: Target> Instance<T> {
                     Table::new(ti, Self::on_event, T::tasks())?,
                 )
             };
-            Self::new(&table, watch, sectors, &words).inspect_err(|_| table.retire())
+            Self::new(&table, watch, sectors, &words).inspect_err(|_| Table::retire(&table))
         });
         // SAFETY: The target is ours during `ctr`, and is constructed before events are allowed.
         unsafe {
@@ -355,7 +357,7 @@ impl<T: Target> Instance<T> {
         // SAFETY: `ctr` made the box. No callback follows, nor an event once the table has retired.
         unsafe {
             Self::watch(ti).remove(Self::of(ti).watched);
-            Self::of(ti).table.retire();
+            Table::retire(&Self::of(ti).table);
             drop(KBox::from_raw((*ti).private.cast::<Self>()));
         }
     }
@@ -410,9 +412,14 @@ impl<T: Target> Instance<T> {
         bio: *mut c::bio,
         status: *mut c::blk_status_t,
     ) -> c_int {
-        // SAFETY: Device-mapper passes the bio's status.
-        let succeeded = unsafe { *status } == 0;
-        let is_done = |read: &Request<T::Notes>| succeeded && T::is_done(read);
+        let mut succeeded = false;
+        let is_done = |read: &Request<T::Notes>| {
+            // SAFETY: Device-mapper passes the bio's status. The target is constructed, and
+            // `running` does not change while a bio is under way.
+            let (status, running) = unsafe { (*status, &*Self::of(ti).running.get()) };
+            succeeded = status == 0 && running.as_ref().is_some_and(|it| !T::is_recalling(it));
+            succeeded && T::is_done(read)
+        };
         // SAFETY: Every bio has been through `map`.
         let Some((notes, failed)) = (unsafe { Request::<T::Notes>::returned(bio, is_done) }) else {
             return c::DM_ENDIO_DONE as c_int;

@@ -201,7 +201,7 @@ impl TaskEntry {
 
 /// Runs `action` inside a block plug.
 #[inline]
-fn plugged<R>(action: impl FnOnce() -> R) -> R {
+pub(crate) fn plugged<R>(action: impl FnOnce() -> R) -> R {
     let mut plug = MaybeUninit::<c::blk_plug>::uninit();
     // SAFETY: This initialises the plug, which stays in place until it is finished below.
     unsafe { c::blk_start_plug(plug.as_mut_ptr()) };
@@ -233,6 +233,8 @@ pub struct Plan {
     pub short: Range<usize>,
     /// Those whose I/O has a low priority.
     pub background: Range<usize>,
+    /// The one that must never sleep in a member's queue.
+    pub watcher: usize,
 }
 
 /// The tasks of one table.
@@ -243,7 +245,7 @@ pub struct Tasks {
     // Neither vector ever changes, which pins its items.
     entries: KVVec<TaskEntry>,
     runners: KVVec<Runner>,
-    _queue: Queue,
+    queue: Queue,
     replacing: Pin<KBox<Mutex<()>>>,
 }
 
@@ -290,7 +292,12 @@ impl Tasks {
                 c::ecraid_init_completion(entry.woken.get());
             }
         }
-        Ok(Self { entries, runners, _queue: queue, replacing })
+        Ok(Self { entries, runners, queue, replacing })
+    }
+
+    /// The workqueue, which lasts as long as these do.
+    pub(crate) fn queue(&self) -> *mut c::workqueue_struct {
+        self.queue.0.as_ptr()
     }
 
     /// Has `task` polled soon, and once more if it is being polled now. For any context.

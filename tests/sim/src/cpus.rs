@@ -79,8 +79,9 @@ impl Cpus {
     }
 
     pub fn is_idle(&self) -> bool {
-        let Volatile { awake, flights, .. } = &self.host.world().volatile;
-        awake.is_empty() && flights.is_empty() && self.offers.borrow().is_empty()
+        let Volatile { awake, flights, stalled, .. } = &self.host.world().volatile;
+        let is_awaited = stalled.iter().any(|(_, flight)| matches!(flight.owner, Owner::Task(..)));
+        awake.is_empty() && flights.is_empty() && !is_awaited && self.offers.borrow().is_empty()
     }
 
     pub fn call(&self, call: impl Future<Output = Result<Answer>> + 'static) {
@@ -142,6 +143,7 @@ impl Cpus {
 
     fn choose(&self) -> Option<Choice> {
         let world = &mut *self.host.world();
+        world.release_due();
         if world.random.one_in(16) {
             let delay_ms = if world.random.one_in(100) { world.random.spread(8000) } else { 1 };
             world.pass_time(delay_ms);
@@ -197,6 +199,7 @@ impl Cpus {
     fn advance(&self, index: usize) {
         let Some((piece, pass, succeeded)) = self.host.world().advance(index) else { return };
         let array = self.array().expect("a running array");
+        let succeeded = succeeded && !array.is_recalling();
         Arc::into_inner(pass).into_iter().for_each(|pass| array.direct_done(pass));
         match succeeded && is_as_expected(&piece) {
             true => self.host.world().volatile.completed.push((piece, Ok(()))),

@@ -28,6 +28,12 @@ pub struct Faults {
     /// Pages that fail reads, and whether a write heals them.
     pub bad_pages: BTreeMap<u64, bool>,
     pub lie: Option<Lie>,
+    /// It answers nothing before this time.
+    pub hung_until_ms: u64,
+    /// How long each request takes.
+    pub delay_ms: u64,
+    /// Whether the host knows that it is pulled.
+    pub is_unplugged: bool,
 }
 
 /// Writes that a disk acknowledges and does not make.

@@ -2,10 +2,10 @@
 //! The engine's view of the [`World`].
 
 use crate::content::{self, garbage, Tag};
-use crate::world::{Owner, World};
+use crate::world::{Owner, Volatile, World};
 use ecraid_engine::array::Expected;
 use ecraid_engine::host::{DiskId, DiskInfo, DiskMask, Extent, Host, Io, IoFailed, IoKind, Level};
-use ecraid_engine::host::{PageId, Queue, Request, TaskId, Ticket, Transfer};
+use ecraid_engine::host::{PageId, Pulse, Queue, Request, TaskId, Ticket, Transfer};
 use ecraid_engine::host::{MAX_IO_PAGES, PAGE_SECTORS, SECTOR_BYTES};
 use ecraid_engine::list::NoMemory;
 use ecraid_engine::text::Text;
@@ -128,13 +128,27 @@ impl Host for SimHost {
         world.launch(disk, IoKind::Write, sector..sector + u64::from(sectors), owner);
         world.disk(disk).traffic.written_sectors -= u64::from(sectors);
         if world.disk(disk).faults.refuses_zeroes {
-            world.volatile.flights.last_mut().expect("a flight").outcome = Some(false);
+            let Volatile { flights, stalled, .. } = &mut world.volatile;
+            let last = flights.last_mut().into_iter().chain(stalled.last_mut().map(|it| &mut it.1));
+            last.max_by_key(|flight| flight.number).expect("a flight").outcome = Some(false);
         }
     }
 
     fn take_failures(&self, task: TaskId) -> Option<DiskMask> {
         let state = &mut self.world().volatile.tasks[usize::from(task)];
         (state.flights == 0).then(|| std::mem::take(&mut state.failures))
+    }
+
+    fn pulse(&self, disk: DiskId) -> Option<Pulse> {
+        self.world().pulse(disk)
+    }
+
+    fn abandon(&self, disk: DiskId) {
+        self.world().abandon(disk);
+    }
+
+    fn reclaim(&self, disk: DiskId) -> bool {
+        self.world().reclaim(disk)
     }
 
     fn wake(&self, task: TaskId) {
@@ -178,6 +192,7 @@ impl Host for SimHost {
 
     fn store(&self, page: PageId, offset: usize, bytes: &[u8]) {
         let world = &mut *self.world();
+        world.check_unlent(page);
         world.texts.store(&mut world.volatile.pages[page as usize], offset, bytes);
     }
 
@@ -187,6 +202,7 @@ impl Host for SimHost {
     }
 
     fn copy_sector(&self, target: PageId, source: PageId, offset: usize) {
+        self.world().check_unlent(target);
         let (pages, sector) = (&mut self.world().volatile.pages, offset / SECTOR_BYTES);
         pages[target as usize][sector] = pages[source as usize][sector];
     }
@@ -204,8 +220,10 @@ impl Host for SimHost {
     }
 
     fn xor(&self, mut steps: &[u32]) {
-        let pages = &mut self.world().volatile.pages;
+        let mut world = self.world();
         while let [target, count, rest @ ..] = steps {
+            world.check_unlent(*target);
+            let pages = &mut world.volatile.pages;
             let (sources, later) = rest.split_at(*count as usize);
             assert!(!sources.iter().skip(1).any(|source| source == target), "XOR into a source");
             pages[*target as usize] = sources.iter().fold([0; 8], |sum, &source| {
@@ -220,8 +238,11 @@ impl Host for SimHost {
     }
 
     fn copy_from_request(&self, piece: &Piece, transfer: Transfer<'_>) {
-        let pages = &mut self.world().volatile.pages;
-        sectors(transfer).for_each(|(at, page, sector)| pages[page][sector] = piece.data[at]);
+        let mut world = self.world();
+        for (at, page, sector) in sectors(transfer) {
+            world.check_unlent(page as PageId);
+            world.volatile.pages[page][sector] = piece.data[at];
+        }
     }
 
     fn copy_to_request(&self, piece: &mut Piece, transfer: Transfer<'_>) {

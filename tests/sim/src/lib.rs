@@ -14,6 +14,7 @@ mod machine;
 mod model;
 mod random;
 mod run;
+mod stall;
 mod tags;
 mod world;
 

@@ -5,7 +5,7 @@ use crate::content::Tag;
 use crate::cpus::{Answer, Cpus};
 use crate::disk::Disk;
 use crate::host::{Piece, SimHost};
-use crate::world::{Volatile, World};
+use crate::world::{Owner, Volatile, World};
 use ecraid_engine::array::{Array, Route};
 use ecraid_engine::bits::bit;
 use ecraid_engine::control::{Message, Setup, Status, TableLine};
@@ -20,6 +20,7 @@ use std::sync::{Arc, MutexGuard};
 const MAX_STEPS: u64 = 20_000_000;
 /// No request has a reason to wait this long for a timer.
 const MAX_IDLE_MS: u64 = 100;
+const WATCH_STEP_MS: u64 = 100;
 /// What a read's buffer holds before it is filled.
 const UNFILLED: Tag = 0xdead_beef_dead_beef;
 
@@ -214,7 +215,9 @@ impl Machine {
         (self.is_calling, self.answer) = (false, None);
         self.requests.clear();
         self.ended.clear();
-        self.world().volatile = Volatile::default();
+        let mut world = self.world();
+        world.volatile = Volatile::default();
+        world.disks.iter_mut().for_each(|disk| disk.faults.hung_until_ms = 0);
     }
 
     /// Starts a request, and gives its number. Only a write has `data`.
@@ -295,10 +298,25 @@ impl Machine {
         self.run_until("work", |machine| machine.is_idle());
     }
 
+    /// Lets `delay_ms` go by under the eyes of the watcher, whatever is then under way.
+    pub fn watch_for(&mut self, delay_ms: u64) {
+        let end_ms = self.world().now_ms + delay_ms;
+        self.world().is_watched = true;
+        while self.world().now_ms < end_ms {
+            if !self.work() {
+                self.world().pass_time(WATCH_STEP_MS);
+            }
+        }
+    }
+
     /// Does one bit of work, or waits for a timer. False if there is neither.
     pub fn step(&mut self) -> bool {
+        self.work() || self.sleep()
+    }
+
+    fn work(&mut self) -> bool {
         if !self.cpus.step() {
-            return self.sleep();
+            return false;
         }
         self.collect();
         if let Some(answer) = self.cpus.answer.take() {
@@ -313,7 +331,8 @@ impl Machine {
     fn sleep(&mut self) -> bool {
         let mut world = self.world();
         let delay_ms = world.next_alarm_ms().map(|alarm_ms| alarm_ms.saturating_sub(world.now_ms));
-        if let Some((request, _)) = self.requests.values().next() {
+        let request = self.requests.values().next();
+        if let Some((request, _)) = request.filter(|_| world.volatile.stalled.is_empty()) {
             let extent = request.extent;
             assert!(delay_ms.is_some_and(|ms| ms <= MAX_IDLE_MS), "deadlock: {extent:?} hangs");
         }
@@ -338,7 +357,7 @@ impl Machine {
                 String::new()
             }
             Answer::Closed => {
-                assert!(self.world().volatile.flights.is_empty(), "I/O is under way after close");
+                self.world().land_orphans();
                 self.halt();
                 String::new()
             }
@@ -354,9 +373,16 @@ impl Machine {
     /// As the kernel does after each event and each message.
     fn close_unheld_disks(&self) {
         let held = self.cpus.array().map_or(0, |array| array.disks());
-        let volatile = &mut self.world().volatile;
-        volatile.open_disks &= held;
-        if let Some(flight) = volatile.flights.iter().find(|flight| held & bit(flight.disk) == 0) {
+        let is_recalling = self.cpus.array().is_some_and(|array| array.is_recalling());
+        let Volatile { open_disks, flights, stalled, .. } = &mut self.world().volatile;
+        *open_disks &= held;
+        let flights = flights.iter().chain(stalled.iter().map(|(_, flight)| flight));
+        let mut awaited = flights.filter(|flight| match flight.owner {
+            Owner::Task(..) => true,
+            Owner::Direct(..) => !is_recalling,
+            Owner::Nobody(_) => false,
+        });
+        if let Some(flight) = awaited.find(|flight| held & bit(flight.disk) == 0) {
             panic!("{flight} is under way on a device that was let go");
         }
     }

@@ -8,7 +8,8 @@ use crate::random::{mix, Random};
 use ecraid_engine::array::Pass;
 use ecraid_engine::bits::bit;
 use ecraid_engine::host::{DiskId, DiskMask, IoFailed, IoKind, PageId, TaskId};
-use ecraid_engine::host::{PAGE_BYTES, PAGE_SECTORS, TASKS};
+use ecraid_engine::host::{PAGE_BYTES, PAGE_SECTORS, TASKS, WATCHER};
+use std::collections::BTreeMap;
 use std::fmt;
 use std::ops::Range;
 use std::sync::Arc;
@@ -29,6 +30,8 @@ pub(crate) enum Owner {
     Task(TaskId, Vec<PageId>),
     /// The legs of one read share their pass.
     Direct(Piece, Arc<Pass>),
+    /// It is abandoned, and has memory of its own.
+    Nobody(Vec<Page>),
 }
 
 /// I/O under way. It takes effect at one moment and ends at a later one.
@@ -55,9 +58,16 @@ pub(crate) struct Volatile {
     pub pages: Vec<Page>,
     /// For each page, whether a read into it is under way.
     pub is_filling: Vec<bool>,
+    /// For each page, how many writes from it are.
+    pub writers: Vec<u32>,
     pub tasks: [TaskState; TASKS],
     pub awake: Vec<TaskId>,
     pub flights: Vec<Flight>,
+    /// Those that a hung or slow disk holds back, and since when.
+    pub stalled: Vec<(u64, Flight)>,
+    pub abandoned: DiskMask,
+    /// What each disk took for its last read, until the engine has asked.
+    pub read_us: BTreeMap<DiskId, u32>,
     pub completed: Vec<(Piece, Result<(), IoFailed>)>,
     /// The devices that the engine may use, and whether it may write to them.
     pub open_disks: DiskMask,
@@ -72,9 +82,13 @@ impl Default for Volatile {
         Self {
             pages: Vec::new(),
             is_filling: Vec::new(),
+            writers: Vec::new(),
             tasks: [TaskState::default(); TASKS],
             awake: Vec::new(),
             flights: Vec::new(),
+            stalled: Vec::new(),
+            abandoned: 0,
+            read_us: BTreeMap::new(),
             completed: Vec::new(),
             open_disks: 0,
             read_only: false,
@@ -102,6 +116,8 @@ pub struct World {
     pub fingerprint: u64,
     /// While it is set, the pages of each write to a member are added.
     pub history: Option<Vec<(DiskId, Range<u64>)>>,
+    /// Whether the watcher gets its timer. Until a disk has given it cause, it would only cost time.
+    pub(crate) is_watched: bool,
     next_io: u64,
     pub(crate) volatile: Volatile,
 }
@@ -126,6 +142,7 @@ impl World {
             verbosity: 0,
             fingerprint: 0,
             history: None,
+            is_watched: false,
             next_io: 0,
             volatile: Volatile::default(),
         }
@@ -138,8 +155,7 @@ impl World {
     /// Cuts the power of `disk`, and fails its I/O until its faults are cleared.
     pub fn pull(&mut self, disk: DiskId) {
         self.disks[usize::from(disk)].pull(&mut self.random);
-        let flights = self.volatile.flights.iter_mut().filter(|flight| flight.disk == disk);
-        flights.for_each(|flight| flight.outcome = Some(false));
+        self.fail_flights(disk);
     }
 
     /// The bytes of `count` pages of `disk`.
@@ -172,13 +188,20 @@ impl World {
         }
     }
 
+    /// The watcher's timer never rests, so it counts only while I/O is stalled.
     pub(crate) fn next_alarm_ms(&self) -> Option<u64> {
-        self.volatile.tasks.iter().filter_map(|task| task.alarm_ms).min()
+        let Volatile { tasks, stalled, .. } = &self.volatile;
+        let tasks =
+            (0..=u8::MAX).zip(tasks).filter(|&(id, _)| id != WATCHER || !stalled.is_empty());
+        let due = stalled.iter().map(|(since_ms, flight)| self.due_ms(flight.disk, *since_ms));
+        tasks.filter_map(|(_, task)| task.alarm_ms).chain(due).min()
     }
 
     pub(crate) fn pass_time(&mut self, delay_ms: u64) {
         self.now_ms += delay_ms;
-        for task in 0..TASKS {
+        self.release_due();
+        let is_watched = self.is_watched;
+        for task in (0..TASKS).filter(|&task| is_watched || task != WATCHER.into()) {
             if self.volatile.tasks[task].alarm_ms.take_if(|&mut ms| ms <= self.now_ms).is_some() {
                 self.wake(task as TaskId);
             }
@@ -190,6 +213,7 @@ impl World {
         assert!(kind == IoKind::Read || !self.volatile.read_only, "{kind:?} while read-only");
         let may_unmap = !self.volatile.unmapping.is_empty();
         assert!(kind != IoKind::Discard || may_unmap, "d{id} is unmapped unasked");
+        let is_abandoned = self.volatile.abandoned & bit(id) != 0;
         let disk = self.disk(id);
         let block_sectors = u64::from(disk.logical_block_bytes / 512);
         assert!(
@@ -211,7 +235,7 @@ impl World {
             disk.faults.pulled |= *left == 0;
             *left = left.saturating_sub(1);
         }
-        let outcome = disk.faults.pulled.then_some(false);
+        let outcome = (disk.faults.pulled || is_abandoned).then_some(false);
         let facts = [id.into(), kind as u64, sectors.start, sectors.end, self.now_ms];
         self.fingerprint = facts.into_iter().fold(self.fingerprint, |hash, fact| mix(hash ^ fact));
         let flight = Flight { number: self.next_io, disk: id, kind, sectors, owner, outcome };
@@ -220,19 +244,35 @@ impl World {
         if matches!(kind, IoKind::Write | IoKind::WriteDurable) {
             self.history.iter_mut().for_each(|history| history.push((id, flight.pages())));
         }
-        self.volatile.flights.push(flight);
+        match outcome.is_none() && self.due_ms(id, self.now_ms) > self.now_ms {
+            true => self.volatile.stalled.push((self.now_ms, flight)),
+            false => self.volatile.flights.push(flight),
+        }
         self.next_io += 1;
+    }
+
+    /// For a page that changes. The host may swap that of a write for a copy at any time.
+    pub(crate) fn check_unlent(&self, page: PageId) {
+        let writers = self.volatile.writers.get(page as usize).copied().unwrap_or(0);
+        assert_eq!(writers, 0, "page {page} changes under a write");
     }
 
     /// A disk with protection information checks the memory of a request, so no other I/O may use
     /// a page while it is read into.
-    fn lend_memory(&mut self, flight: &Flight, begins: bool) {
+    pub(crate) fn lend_memory(&mut self, flight: &Flight, begins: bool) {
         let Owner::Task(_, pages) = &flight.owner else { return };
-        let is_filling = &mut self.volatile.is_filling;
-        is_filling.resize(self.volatile.pages.len(), false);
+        let Volatile { is_filling, writers, pages: memory, .. } = &mut self.volatile;
+        writers.resize(memory.len(), 0);
+        is_filling.resize(memory.len(), false);
         for &page in pages {
             assert!(!begins || !is_filling[page as usize], "{flight} shares memory with a read");
             is_filling[page as usize] = begins && flight.kind == IoKind::Read;
+            let writers = &mut writers[page as usize];
+            match flight.kind {
+                IoKind::Read => assert_eq!(*writers, 0, "{flight} shares memory with a write"),
+                _ if begins => *writers += 1,
+                _ => *writers -= 1,
+            }
         }
     }
 
@@ -248,11 +288,15 @@ impl World {
         self.lend_memory(&flight, false);
         if succeeded {
             self.keep_promise(&flight);
+            self.time(&flight);
         }
-        let (task, pages) = match flight.owner {
-            Owner::Direct(piece, pass) => return Some((piece, pass, succeeded)),
-            Owner::Task(task, pages) => (task, pages),
-        };
+        self.end_for_task(&flight, succeeded);
+        let Owner::Direct(piece, pass) = flight.owner else { return None };
+        Some((piece, pass, succeeded))
+    }
+
+    pub(crate) fn end_for_task(&mut self, flight: &Flight, succeeded: bool) {
+        let Owner::Task(task, ref pages) = flight.owner else { return };
         for &page in pages.iter().filter(|_| flight.kind == IoKind::Read && !succeeded) {
             self.volatile.pages[page as usize] = garbage(self.random.word());
         }
@@ -264,7 +308,6 @@ impl World {
         if state.flights == 0 {
             self.wake(task);
         }
-        None
     }
 
     fn take_effect(&mut self, flight: &mut Flight) -> bool {
@@ -313,7 +356,13 @@ impl World {
             (IoKind::Discard, _) => {
                 range.for_each(|at| disk.write(flight.number, at, garbage(self.random.word()), 8));
             }
-            (IoKind::Flush, _) => {}
+            (IoKind::Write | IoKind::WriteDurable, Owner::Nobody(pages)) => {
+                for (at, &page) in range.zip(&*pages) {
+                    let count = (sectors.end - at * PAGE_SECTORS).min(PAGE_SECTORS) as usize;
+                    disk.write(flight.number, at, page, count);
+                }
+            }
+            (IoKind::Flush, _) | (IoKind::Read, Owner::Nobody(_)) => {}
         }
         succeeds
     }
@@ -339,7 +388,7 @@ impl fmt::Display for Flight {
         write!(out, "{:?} of d{} pages {:?}", self.kind, self.disk, self.pages())?;
         match self.owner {
             Owner::Task(task, _) => write!(out, " by task {task}"),
-            Owner::Direct(..) => Ok(()),
+            Owner::Direct(..) | Owner::Nobody(_) => Ok(()),
         }
     }
 }

@@ -22,7 +22,8 @@ pub fn verdict(report: &Report) -> String {
         none if none.is_empty() => "All data is there".into(),
         troubles => listed(troubles),
     };
-    format!("{state}. {data}; {margin}.")
+    let hindrances = report.members.iter().filter_map(Member::hindrance);
+    hindrances.fold(format!("{state}. {data}; {margin}."), |text, more| format!("{text} {more}."))
 }
 
 /// What is or may be wrong with the data, the worst first.
@@ -129,16 +130,19 @@ fn member_steps(report: &Report) -> Vec<String> {
         let is_vacant = vacancies.iter().any(|vacant| vacant.device == member.device);
         let has_a_double =
             |other: &Member| other.role == member.role && other.state == "rebuilding";
-        if is_vacant && can_return(device) {
+        if is_vacant && !member.hung && !member.gone && can_return(device) {
             steps.push(format!("If {device} is sound, take it back: raidtool add {name} {device}"));
         } else if member.is_out() {
             steps.push(format!("Release {device}: raidtool remove {name} {device}"));
-        } else if member.read_errors + member.checksum_errors > 0
+        } else if member.hung {
+            steps.push(format!("I/O waits for {device}. Check its cable, power and controller."));
+        } else if (member.slow || member.read_errors + member.checksum_errors > 0)
             && member.role.is_some()
             && !report.members.iter().any(has_a_double)
         {
             let command = format!("raidtool replace {name} {device} NEW");
             steps.push(match member.checksum_errors {
+                0 if member.slow => format!("{device} holds up writes; consider: {command}"),
                 0 => format!("{device} has failed reads; consider: {command}"),
                 _ => {
                     format!("{device} has held wrong data; if scrubs keep finding more: {command}")
@@ -272,6 +276,23 @@ mod tests {
         for report in [busy, bare, Report { read_only: true, ..wrong }] {
             assert!(!next_steps(&report).concat().contains("raidtool scrub"));
         }
+    }
+
+    #[test]
+    fn a_member_that_holds_up_the_array_is_named() {
+        let mut report = healthy();
+        report.members[2].slow = true;
+        assert!(verdict(&report).ends_with("may fail. /dev/vdc is slow.") && report.is_sound());
+        assert!(next_steps(&report)[0].ends_with("raidtool replace r /dev/vdc NEW"));
+        report.members[2].hung = true;
+        assert!(verdict(&report).ends_with("/dev/vdc is HUNG.") && !report.is_sound());
+    }
+
+    #[test]
+    fn a_hung_device_is_not_asked_back() {
+        let mut report = degraded();
+        report.members[1].hung = true;
+        assert_eq!(next_steps(&report)[1..], ["Release /dev/vdb: raidtool remove r /dev/vdb"]);
     }
 
     #[test]

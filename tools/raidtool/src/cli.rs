@@ -363,7 +363,7 @@ pub struct Reshape {
 
 #[derive(Args)]
 #[command(group(
-    ArgGroup::new("settings").required(true).multiple(true).args(["consistency", "rebuild_reads", "checksums", "write_cache"])
+    ArgGroup::new("settings").required(true).multiple(true).args(["consistency", "rebuild_reads", "checksums", "write_cache", "deadline"])
 ))]
 pub struct Set {
     /// The array
@@ -381,6 +381,15 @@ pub struct Set {
     /// Whether a write may end once it is in memory, as on a disk with a cache. Flushes work either way
     #[arg(long, value_parser = ["on", "off"])]
     pub write_cache: Option<String>,
+    /// How long a member may leave a request unanswered before it is evicted: 60 unless set
+    #[arg(long, value_name = "SECONDS|off", value_parser = deadline)]
+    pub deadline: Option<String>,
+}
+
+/// The word becomes part of a message, so it must be just one.
+fn deadline(word: &str) -> Result<String, &'static str> {
+    let is_valid = word == "off" || word.parse::<u32>().is_ok();
+    is_valid.then(|| word.into()).ok_or("give a number of seconds, or off")
 }
 
 #[derive(Args)]

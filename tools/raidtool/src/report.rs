@@ -48,6 +48,9 @@ pub struct Report {
     pub shared_stripes: bool,
     pub throttle_bytes: Option<u64>,
     pub members: Vec<Member>,
+    /// The identities of the members that were failed or removed by hand, and not added since.
+    #[serde(default)]
+    pub dismissed: Vec<String>,
     pub job: Option<Job>,
     pub last_job: Option<LastJob>,
     pub last_scrub: Option<Scrub>,
@@ -86,6 +89,17 @@ pub struct Member {
     /// The stripes that were put right on it.
     #[serde(default)]
     pub corrected: u64,
+    /// Whether it reads far more slowly than its peers.
+    #[serde(default)]
+    pub slow: bool,
+    /// Whether it owes an answer that is overdue.
+    #[serde(default)]
+    pub hung: bool,
+    /// Whether it has been unplugged.
+    #[serde(default)]
+    pub gone: bool,
+    pub read_latency_us: Option<u64>,
+    pub write_latency_us: Option<u64>,
 }
 
 #[derive(Clone, Debug, Deserialize)]
@@ -230,6 +244,7 @@ impl Report {
             && self.in_doubt.is_empty()
             && self.outstanding_mismatches() == 0
             && self.unverified().is_empty()
+            && self.members.iter().all(|member| !member.hung || member.is_out())
     }
 
     /// The members that are out, and whose share no other holds or is being given.
@@ -261,6 +276,16 @@ impl Member {
     pub fn is_labelled(&self, word: &Path) -> bool {
         let word = word.strip_prefix(LINKS).unwrap_or(word);
         [&self.serial, &self.by_id].into_iter().flatten().any(|known| word == Path::new(known))
+    }
+
+    /// How it holds up the array, if it does.
+    pub fn hindrance(&self) -> Option<String> {
+        let device = self.device.as_ref().filter(|_| !self.is_out())?;
+        match (self.hung, self.slow) {
+            (true, _) => Some(format!("{device} is HUNG")),
+            (_, true) => Some(format!("{device} is slow")),
+            _ => None,
+        }
     }
 
     /// Whether the array does not use it.
@@ -338,6 +363,7 @@ pub mod samples {
             shared_stripes: false,
             throttle_bytes: None,
             members: (0..).zip('a'..='d').map(member).collect(),
+            dismissed: Vec::new(),
             job: None,
             last_job: None,
             last_scrub: None,

@@ -10,7 +10,7 @@ use super::{
 };
 use crate::control::{Message, Setup, Status};
 use crate::error::Result;
-use crate::host::{DiskMask, Extent, Host, TaskId, CALLER, FIRST_LANE};
+use crate::host::{DiskId, DiskMask, Extent, Host, TaskId, CALLER, FIRST_LANE, WATCHER};
 use crate::text::Text;
 use core::fmt::Write;
 use core::ops::Range;
@@ -56,6 +56,7 @@ impl<H: Host> Array<H> {
             DESTAGER => apart!(array.run_destager(task)),
             FLUSHER => apart!(array.run_flusher(task)),
             SCHEDULER => apart!(array.run_scheduler(task)),
+            WATCHER => apart!(array.run_watcher(task)),
             FIRST_LANE.. => apart!(array.run_lane(task, usize::from(id - FIRST_LANE))),
             FIRST_WORKER.. if usize::from(id - FIRST_WORKER) < WORKERS => {
                 apart!(array.run_worker(task))
@@ -86,6 +87,13 @@ impl<H: Host> Array<H> {
         self.0.expect(legs)
     }
 
+    /// Whether a [`Route::Direct`] that members have served counts as failed all the same. The host
+    /// asks before [`direct_done`](Self::direct_done). May be called from an interrupt.
+    #[inline]
+    pub fn is_recalling(&self) -> bool {
+        self.0.is_recalling()
+    }
+
     /// Ends a [`Route::Direct`]. May be called from an interrupt.
     pub fn direct_done(&self, pass: Pass) {
         self.0.leave(pass);
@@ -105,6 +113,22 @@ impl<H: Host> Array<H> {
     /// overflow is the host's to notice. It waits for at most one step of a job.
     pub async fn command(&self, message: Message, out: &mut (dyn Write + Send)) -> Result<()> {
         self.0.command(message, out).await
+    }
+
+    /// Says that a [`Message::Fail`] of `disk` is waiting for its turn, so that whatever is ahead of it
+    /// gets past a hang of that disk. Any thread may call it at any time.
+    pub fn announce_fail(&self, disk: DiskId) {
+        self.0.announce_fail(disk);
+    }
+
+    /// The answer to [`Message::Report`]. Any thread may ask at any time.
+    pub fn report(&self, out: &mut dyn Write) -> Result<()> {
+        self.0.report(out)
+    }
+
+    /// The answer to [`Message::Room`]. Any thread may ask at any time.
+    pub fn room(&self, out: &mut dyn Write) -> Result<()> {
+        self.0.room(out)
     }
 
     /// A snapshot. Any thread may ask at any time, also after [`close`](Self::close).
@@ -128,6 +152,7 @@ impl<H: Host> Array<H> {
     /// may follow.
     pub async fn close(&self) {
         let task = self.0.task(CALLER);
+        self.0.end_trials(task).await;
         self.0.lock_control(task).await.hold_forever();
         self.0.settle(task).await;
         self.0.shut_down(task).await;

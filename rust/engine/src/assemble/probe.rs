@@ -299,63 +299,71 @@ async fn read_end<H: Host>(
     disk_pages: u64,
     end: End,
 ) -> Result<Owned<Reading>> {
-    // On the heap, since a roster is large and the kernel's stack is small.
-    let mut reading =
-        Owned::new(Reading { probe: Probe::Unreadable, disk_pages: None, is_wiped: false })?;
+    let mut reading = Reading::unreadable()?;
     if !task.read(disk, end.header_page(disk_pages), pages::first(&METADATA_PAGES, 1)).await {
         return Ok(reading);
     }
-    reading.probe = match loaded_header(task.host) {
-        Ok(header) if end == End::Back && header.disk_pages != disk_pages => Probe::Blank,
-        Ok(header) => {
-            reading.disk_pages = Some(header.disk_pages);
-            read_body(task, disk, disk_pages, end, header).await?
-        }
-        Err(HeaderError::Blank) => Probe::Blank,
-        Err(HeaderError::Damaged) => {
-            reading.is_wiped = is_wiped(task.host);
-            Probe::Damaged
-        }
-        Err(HeaderError::Newer(version)) => Probe::Newer(version),
-    };
-    Ok(reading)
-}
-
-async fn read_body<H: Host>(
-    task: Task<'_, H>,
-    disk: DiskId,
-    disk_pages: u64,
-    end: End,
-    header: Header,
-) -> Result<Probe> {
+    let Some(header) = reading.take_header(task.host, disk_pages, end) else { return Ok(reading) };
     let at = end.body_page(disk_pages, header.area_pages);
     let body_pages = u64::from(header.body_bytes).div_ceil(PAGE_BYTES as u64);
     if body_pages > Frame::MAX_BODY_PAGES || at.saturating_add(body_pages) > disk_pages {
-        return Ok(Probe::Damaged);
+        return Ok(reading);
     }
     let mut body = list::filled(header.body_bytes as usize, 0)?;
-    if !load(task, disk, at, &mut body).await || xxh64(&body, 0) != header.body_hash {
-        return Ok(Probe::Damaged);
+    if load(task, disk, at, &mut body).await && xxh64(&body, 0) == header.body_hash {
+        reading.take_body(body, header, disk_pages, end)?;
     }
-    let good_ends = End::BOTH.map(|each| each == end);
-    match Roster::decode(&body) {
-        Ok(roster) => Ok(Probe::Member(Found {
-            header,
-            roster,
-            good_ends,
-            older_end: end.other(),
-            content_generation: header.generation,
-            older_generation: None,
-            back_pages: disk_pages,
-            tampering: Tampering::None,
-            body,
-        })),
-        Err(error) if error.cause == Cause::NoMemory => Err(error),
-        Err(_) => Ok(Probe::Damaged),
+    Ok(reading)
+}
+
+/// It is on the heap and is filled in place, since a roster is large and the kernel's stack is small.
+impl Reading {
+    #[inline(never)]
+    fn unreadable() -> Result<Owned<Self>> {
+        Ok(Owned::new(Self { probe: Probe::Unreadable, disk_pages: None, is_wiped: false })?)
+    }
+
+    /// Gives the loaded header if it counts. The end is then damaged until its body is taken.
+    #[inline(never)]
+    fn take_header(&mut self, host: &impl Host, disk_pages: u64, end: End) -> Option<Header> {
+        self.probe = Probe::Damaged;
+        match loaded_header(host) {
+            Ok(header) if end == End::Front || header.disk_pages == disk_pages => {
+                self.disk_pages = Some(header.disk_pages);
+                return Some(header);
+            }
+            Ok(_) | Err(HeaderError::Blank) => self.probe = Probe::Blank,
+            Err(HeaderError::Damaged) => self.is_wiped = is_wiped(host),
+            Err(HeaderError::Newer(version)) => self.probe = Probe::Newer(version),
+        }
+        None
+    }
+
+    #[inline(never)]
+    fn take_body(&mut self, body: List<u8>, header: Header, pages: u64, end: End) -> Result<()> {
+        match Roster::decode(&body) {
+            Ok(roster) => {
+                self.probe = Probe::Member(Found {
+                    header,
+                    roster,
+                    good_ends: End::BOTH.map(|each| each == end),
+                    older_end: end.other(),
+                    content_generation: header.generation,
+                    older_generation: None,
+                    back_pages: pages,
+                    tampering: Tampering::None,
+                    body,
+                })
+            }
+            Err(error) if error.cause == Cause::NoMemory => return Err(error),
+            Err(_) => {}
+        }
+        Ok(())
     }
 }
 
 /// The header in the first of [`METADATA_PAGES`].
+#[inline(never)]
 pub(crate) fn loaded_header(host: &impl Host) -> core::result::Result<Header, HeaderError> {
     Header::decode(&loaded_sector(host))
 }

@@ -58,6 +58,8 @@ pub struct Reshape {
 pub enum Message {
     /// `report`: answers with the status as JSON.
     Report,
+    /// `room`: answers as `reshape dry_run` does, but does not wait for the write cache.
+    Room,
     /// `locate OFFSET`: answers with the place of a byte, as JSON.
     Locate(u64),
     /// `fail DEV`
@@ -116,6 +118,8 @@ pub enum Message {
     Home(Home),
     /// `label DEV SERIAL LINK …`, with `-` for what is not known. The labels name no member yet.
     Label(List<(DiskId, Label)>),
+    /// `deadline SECONDS|off`
+    Deadline(Option<u32>),
 }
 
 impl Message {
@@ -125,6 +129,7 @@ impl Message {
         let verb = words.value("a message")?;
         let message = match verb {
             "report" => Self::Report,
+            "room" => Self::Room,
             "locate" => Self::Locate(words.size(verb)?),
             "fail" => Self::Fail(open(words.value(verb)?)?),
             "remove" => Self::Remove(open(words.value(verb)?)?),
@@ -155,6 +160,8 @@ impl Message {
                 host: words.hexadecimal(verb)?,
             }),
             "label" => Self::Label(parse_labels(&mut words, open)?),
+            "deadline" if words.flag("off") => Self::Deadline(None),
+            "deadline" => Self::Deadline(Some(check_deadline(words.number(verb)?)?)),
             _ => return Err(error!(Invalid, "unknown message", "'{verb}'")),
         };
         words.finish()?;
@@ -208,6 +215,12 @@ fn label_part<const N: usize>(words: &mut Words<'_, '_>) -> Result<Text<N>> {
     let word = words.value("label")?;
     ensure!(word.len() <= N, Invalid, "label too long", "'{word}' has more than {N} bytes");
     Ok(Text::of(if word == "-" { "" } else { word }))
+}
+
+fn check_deadline(seconds: u32) -> Result<u32> {
+    let is_sane = (1..=86_400).contains(&seconds);
+    ensure!(is_sane, Invalid, "bad deadline", "give 1 to 86400 seconds, or off");
+    Ok(seconds)
 }
 
 fn parse_rate(word: &str) -> Result<Option<u64>> {

@@ -9,6 +9,6 @@ mod words;
 
 pub use crate::keyword::Keyword;
 pub use message::{Message, Reshape, Size, Strategy};
-pub use status::{Health, JobStatus, MemberState, MemberStatus, Outlook, Status};
+pub use status::{Conduct, Health, JobStatus, MemberState, MemberStatus, Outlook, Status};
 pub use table::{Setup, TableLine};
 pub use words::{parse_size, CodeChoice};

@@ -63,6 +63,23 @@ pub struct MemberStatus {
     pub unverified: bool,
     /// Stripes in which it was wrong and has been put right, since the array started.
     pub corrected: u32,
+    /// How its device has been answering.
+    pub conduct: Conduct,
+}
+
+/// How a member's device has been answering, as of the last second.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Conduct {
+    /// Whether it reads far more slowly than its peers.
+    pub slow: bool,
+    /// Whether it owes an answer that is past the deadline, or that nothing waits for any more.
+    pub hung: bool,
+    /// Whether it has been unplugged.
+    pub gone: bool,
+    /// How long its recent reads took, if it has had any.
+    pub read_latency_us: Option<u32>,
+    /// The same for writes and flushes.
+    pub write_latency_us: Option<u32>,
 }
 
 /// The background job in a [`Status`].
@@ -130,6 +147,10 @@ pub struct Status {
     pub xor_engine: &'static str,
     /// What the administrator has set.
     pub settings: Settings,
+    /// How long a member may leave a request unanswered, if not for ever.
+    pub deadline_seconds: Option<u32>,
+    /// The identities of the members that were failed or removed by hand, and not added since.
+    pub dismissed: List<u64>,
     /// Whether writes go through the journal now.
     pub journalling: bool,
     /// Whether pages have checksums.
@@ -174,9 +195,9 @@ impl Status {
                 None => write!(out, "{code} 2"),
             }?;
             write!(out, " id {:032x} {}", self.id, self.members.len())?;
-            self.members
-                .iter()
-                .try_for_each(|member| write!(out, " {}", member.name().unwrap_or("-")))
+            self.members.iter().try_for_each(|member| {
+                write!(out, " {}", member.name().filter(|_| !member.conduct.gone).unwrap_or("-"))
+            })
         })
     }
 
@@ -209,10 +230,12 @@ impl Status {
                 .raw("shared_stripes", self.shared_stripes)
                 .maybe("throttle_bytes", self.settings.throttle_bytes)
                 .text("rebuild_reads", self.settings.rebuild_reads.word())
+                .maybe("deadline_seconds", self.deadline_seconds)
                 .raw(
                     "members",
                     JsonList(self.members.iter().map(|member| member.json(&self.labels))),
                 )
+                .raw("dismissed", JsonList(self.dismissed.iter().copied().map(id_json)))
                 .maybe("job", self.job.map(|job| job.json(self.settings.paused, self.outlook)))
                 .maybe("last_job", self.last_job.map(|job| job_end_json(job, self.job_lost_data)))
                 .maybe("last_scrub", self.last_scrub.map(|tally| self.scrub_json(tally)))
@@ -280,13 +303,18 @@ impl MemberStatus {
                 .maybe("device", self.name().map(Json::quoted))
                 .maybe("serial", known(label.map(|label| label.serial.as_str())))
                 .maybe("by_id", known(label.map(|label| label.link.as_str())))
-                .maybe("id", self.id.map(|id| shown(move |out| write!(out, "\"{id:016x}\""))))
+                .maybe("id", self.id.map(id_json))
                 .text("state", self.state.word())
                 .maybe("role", self.role)
                 .raw("read_errors", self.read_errors)
                 .raw("checksum_errors", self.checksum_errors)
                 .raw("unverified", self.unverified)
                 .raw("corrected", self.corrected)
+                .raw("slow", self.conduct.slow)
+                .raw("hung", self.conduct.hung)
+                .raw("gone", self.conduct.gone)
+                .maybe("read_latency_us", self.conduct.read_latency_us)
+                .maybe("write_latency_us", self.conduct.write_latency_us)
                 .end()
         })
     }
@@ -314,6 +342,10 @@ impl JobStatus {
                 .end()
         })
     }
+}
+
+fn id_json(member: u64) -> impl Display {
+    shown(move |out| write!(out, "\"{member:016x}\""))
 }
 
 fn job_end_json((kind, end): (JobKind, JobEnd), lost_data: bool) -> impl Display {

@@ -8,6 +8,7 @@ mod header;
 mod lost;
 mod mbr;
 mod notes;
+mod oversight;
 mod record;
 mod roster;
 mod sector;
@@ -21,6 +22,7 @@ pub use header::{Header, HeaderError, FORMAT_VERSION};
 pub use lost::LostRanges;
 pub(crate) use lost::{role_pages, Mark};
 pub use notes::{Home, Label, Notes};
+pub use oversight::{Oversight, DEFAULT_DEADLINE_SECONDS};
 pub use record::{Entry, Trailer, MAX_ENTRIES};
 pub use roster::{
     Absence, Consistency, JobEnd, JobKind, RebuildReads, Roster, Scrub, ScrubTally, Seat,

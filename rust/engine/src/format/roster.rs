@@ -4,7 +4,7 @@
 use super::header::{
     FEATURE_CANCEL, FEATURE_CHECKSUMS, FEATURE_DAMAGE, FEATURE_FLUSH_LOG, FEATURE_RENAMED,
 };
-use super::{Checksums, LostRanges, Notes, Trust};
+use super::{Checksums, LostRanges, Notes, Oversight, Trust};
 use crate::bits::bit;
 use crate::error::Result;
 use crate::host::MAX_DISKS;
@@ -19,6 +19,7 @@ const FLAG_NO_WRITE_CACHE: u32 = 1 << 16;
 const FLAG_FLUSH_LOG: u32 = 1 << 17;
 const FLAG_RESHAPE_UNMOVED: u32 = 1 << 19;
 const FLAG_RESHAPE_CANCELLED: u32 = 1 << 20;
+const FLAG_OVERSIGHT: u32 = 1 << 21;
 const FLAG_NOTES: u32 = 1 << 24;
 
 keywords! {
@@ -209,6 +210,8 @@ pub struct Roster {
     pub trust: Trust,
     /// Names and dates.
     pub notes: Owned<Notes>,
+    /// The deadline for hung members, and the members that were sent away.
+    pub oversight: Owned<Oversight>,
     /// Whether the checkpoint and the region maps were all written, so that each has a valid copy.
     pub(crate) maps_exist: bool,
     /// Whether the scrub under way also rewrites parity where no member explains a mismatch.
@@ -252,6 +255,7 @@ impl Roster {
             lost: LostRanges::new()?,
             trust: Trust::default(),
             notes: Notes::new()?,
+            oversight: Oversight::new()?,
             maps_exist: false,
             recomputes: false,
             job_lost_data: false,
@@ -348,6 +352,7 @@ impl Roster {
             (self.reshape_unmoved, FLAG_RESHAPE_UNMOVED),
             (self.reshape_cancelled, FLAG_RESHAPE_CANCELLED),
             (!self.notes.is_empty(), FLAG_NOTES),
+            (!self.oversight.is_default(), FLAG_OVERSIGHT),
         ]);
         out.u32(flags.rev().fold(0, |word, flag| word << 1 | u32::from(flag)) | later);
         out.u64(self.log_key);
@@ -360,6 +365,9 @@ impl Roster {
             self.trust.encode(out);
         }
         self.checksums.inspect(|checksums| checksums.encode(out));
+        if !self.oversight.is_default() {
+            self.oversight.encode(out);
+        }
         if !self.notes.is_empty() {
             self.notes.encode(out, end_position);
         }
@@ -402,6 +410,10 @@ impl Roster {
             reshape_unmoved: flags & FLAG_RESHAPE_UNMOVED != 0,
             reshape_cancelled: flags & FLAG_RESHAPE_CANCELLED != 0,
             checksums: has_checksums.then(|| Checksums::decode(input)).transpose()?,
+            oversight: match flags & FLAG_OVERSIGHT {
+                0 => Oversight::new()?,
+                _ => Oversight::decode(input)?,
+            },
             has_flush_log: flags & FLAG_FLUSH_LOG != 0,
             notes: if flags & FLAG_NOTES != 0 { Notes::decode(input) } else { Notes::new() }?,
         };

@@ -3,10 +3,13 @@
 //!
 //! A read of one leg is redirected. A longer one stays here as the parent of one bio for each run of
 //! legs that follow each other on a member, so that a member gets one request where it holds several strips.
+//! A member that has not just answered a read may be hung, and gets other pages than the caller's.
 
 use super::{Cursor, Header, Incoming, Kind, Request};
 use crate::c;
-use crate::disks::Leases;
+use crate::context::ticks;
+use crate::disks::{Lease, Purpose, Stopwatch};
+use crate::io::{release, FRONT_BYTES};
 use crate::pages::{self, PAGE_BYTES};
 use crate::table::Table;
 use core::mem::ManuallyDrop;
@@ -27,9 +30,52 @@ pub struct Leg {
     pub sectors: u32,
 }
 
-/// The members that a bio is lent to, and what they may change in it.
+/// A member's hold on a caller's pages. That of a child lies in front of it.
+struct Loan {
+    lease: Lease<'static>,
+    stopwatch: Stopwatch,
+}
+
+const _: () = assert!(size_of::<Loan>() <= FRONT_BYTES && align_of::<Loan>() == 8);
+
+impl Loan {
+    /// Unless the member may be hung, or its queue `must_have_room` and may not.
+    ///
+    /// # Safety
+    ///
+    /// The loan ends before the bio that device-mapper gave to `table` does.
+    #[inline]
+    unsafe fn new(table: &Table, disk: u8, must_have_room: bool) -> Option<Self> {
+        table.disks.is_warm(disk).then_some(())?;
+        let (lease, has_room) = table.disks.lease_for(disk, Purpose::Loan)?;
+        (has_room || !must_have_room).then_some(())?;
+        let stopwatch = lease.start_timing(true, ticks());
+        // SAFETY: The table outlives its bios.
+        Some(Self { lease: unsafe { lease.detach() }, stopwatch })
+    }
+
+    #[inline]
+    fn end(self) {
+        self.lease.end(true, self.stopwatch);
+    }
+}
+
+/// # Safety
+///
+/// `child` is from [`Request::submit_runs`], and has ended.
+unsafe extern "C" fn end_child(child: *mut c::bio) {
+    // SAFETY: The child and its loan are ours again, and the parent is held until it is ended here.
+    unsafe {
+        let (parent, status) = ((*child).bi_private.cast(), (*child).bi_status);
+        child.cast::<Loan>().sub(1).read().end();
+        c::bio_put(child);
+        release(parent, status);
+    }
+}
+
+/// What members may change in a bio that is lent, and its loan unless its children have them.
 pub(super) struct Away {
-    _leases: Leases,
+    loan: Option<Loan>,
     bdev: *mut c::block_device,
     iter: c::bvec_iter,
     flags: u16,
@@ -53,7 +99,7 @@ fn run(legs: &[Leg], first: usize) -> impl Iterator<Item = (usize, Range<usize>)
 
 impl<N: Copy + Default> Incoming<'_, N> {
     /// Has members serve the start of a read, which lies in `legs`. Device-mapper sends the rest
-    /// again. The part is handed back if a member is closed, or the legs do not fit the read.
+    /// again. The part is handed back if the legs do not fit the read.
     #[inline]
     pub fn lend(self, legs: &[Leg], notes: N) -> Result<(), Request<N>> {
         let (table, shape) = (self.table, self.shape());
@@ -62,24 +108,31 @@ impl<N: Copy + Default> Incoming<'_, N> {
             && legs.len() <= MAX_LEGS
             && (1..=shape.sectors).contains(&sectors);
         let request = self.accept(sectors, notes);
-        // SAFETY: The table outlives the bio, and the leases end when that is returned.
-        let leases = unsafe { table.disks.lease_all(legs.iter().map(|leg| leg.disk)) };
-        let Some(leases) = leases.filter(|_| fits) else { return Err(request) };
+        let loan = match legs {
+            // SAFETY: The loan ends when the bio is returned.
+            [leg] => unsafe { Loan::new(table, leg.disk, false) },
+            _ => None,
+        };
+        let member = loan.as_ref().map(|loan| loan.lease.bdev());
+        if !fits {
+            drop(loan);
+            return Err(request);
+        }
         let request = ManuallyDrop::new(request);
         let header = request.0.as_ptr();
         // SAFETY: The bio is ours until it is submitted or ended, and is not touched afterwards.
-        // The legs cover it, and their members are leased.
+        // The legs cover it, and a member that gets the bio itself is leased.
         unsafe {
             let bio = (*header).bio;
             (*header).away = Some(Away {
-                _leases: leases,
+                loan,
                 bdev: (*bio).bi_bdev,
                 iter: (*bio).bi_iter,
                 flags: (*bio).bi_flags,
                 remaining: (*bio).__bi_remaining,
             });
-            if let [leg] = legs {
-                c::ecraid_bio_set_dev(bio, table.disks.leased(leg.disk));
+            if let Some((member, leg)) = member.zip(legs.first()) {
+                c::ecraid_bio_set_dev(bio, member);
                 (*bio).bi_iter.bi_sector = leg.sector;
                 c::dm_submit_bio_remap(bio, core::ptr::null_mut());
             } else {
@@ -99,8 +152,7 @@ impl<N: Copy> Request<N> {
     ///
     /// # Safety
     ///
-    /// This is inside `map`. The legs cover the bio, are at most [`MAX_LEGS`], and their members
-    /// stay leased until it ends.
+    /// This is inside `map`. The legs cover the bio, and are at most [`MAX_LEGS`].
     #[inline(never)]
     unsafe fn submit_runs(&self, table: &Table, legs: &[Leg]) -> Option<()> {
         let parent = self.header().bio;
@@ -111,13 +163,21 @@ impl<N: Copy> Request<N> {
             }
             let run = run(legs, first);
             run.clone().for_each(|(number, _)| done |= 1 << number);
+            // The children are submitted in turn, so one that slept in a full queue would keep the
+            // next from their members, which would then seem hung too.
+            // SAFETY: The loan ends with the child, before the parent.
+            let Some(loan) = (unsafe { Loan::new(table, leg.disk, true) }) else {
+                // SAFETY: This is inside `map`, and the legs lie within the bio.
+                unsafe { table.bounce(parent, (leg.disk, leg.sector), run.map(|(_, it)| it)) }?;
+                continue;
+            };
             // SAFETY: The legs lie within the bio.
             let pieces = run.flat_map(|(_, bytes)| unsafe { self.pieces(bytes) });
             // SAFETY: The parent is ours and the member is open. The child has room for every piece,
             // whose pages last until the parent ends, which is after the child is freed.
             unsafe {
                 let flags = (*parent).bi_opf & c::ECRAID_READ_HINTS;
-                let member = table.disks.leased(leg.disk);
+                let member = loan.lease.bdev();
                 let child =
                     table.bios.try_allocate(member, pieces.clone().count(), flags)?.as_ptr();
                 pieces.for_each(|piece| {
@@ -125,7 +185,10 @@ impl<N: Copy> Request<N> {
                 });
                 (*child).bi_iter.bi_sector = leg.sector;
                 (*child).bi_ioprio = (*parent).bi_ioprio;
-                c::bio_chain(child, parent);
+                (*child).bi_private = parent.cast();
+                (*child).bi_end_io = Some(end_child);
+                child.cast::<Loan>().sub(1).write(loan);
+                c::ecraid_bio_hold(parent);
                 c::dm_submit_bio_remap(parent, child);
             }
         }
@@ -192,6 +255,7 @@ impl<N: Copy> Request<N> {
         unsafe {
             let header = Header::<N>::of(bio);
             let away = (*header.as_ptr()).away.take()?;
+            away.loan.into_iter().for_each(Loan::end);
             (*bio).bi_bdev = away.bdev;
             let ended = core::mem::replace(&mut (*bio).bi_iter, away.iter);
             let request = ManuallyDrop::new(Self(header));

@@ -278,7 +278,7 @@ impl<'map, N: Copy + Default> Incoming<'map, N> {
 
 /// A place in the data of a bio.
 #[derive(Clone)]
-struct Cursor {
+pub(crate) struct Cursor {
     vector: *const c::bio_vec,
     /// Bytes from the start of that vector, which may be more than it has.
     skip: usize,
@@ -288,11 +288,24 @@ impl Cursor {
     /// The place `offset` bytes into `request`.
     #[inline]
     fn new<N: Copy>(request: &Request<N>, offset: usize) -> Self {
-        let bio = request.header().bio;
         // SAFETY: The request owns the bio.
+        unsafe { Self::of(request.header().bio, offset) }
+    }
+
+    /// # Safety
+    ///
+    /// `bio` is valid, and nobody changes it.
+    #[inline]
+    pub(crate) unsafe fn of(bio: *mut c::bio, offset: usize) -> Self {
+        // SAFETY: The caller vouches for the bio.
         let (vectors, iter) = unsafe { ((*bio).bi_io_vec, (*bio).bi_iter) };
         let vector = vectors.wrapping_add(iter.bi_idx as usize);
         Self { vector, skip: iter.bi_offset as usize + offset }
+    }
+
+    /// Moves on by `bytes`.
+    pub(crate) fn pass(&mut self, bytes: usize) {
+        self.skip += bytes;
     }
 
     /// Passes up to `most` bytes that lie together, and describes them.
@@ -301,7 +314,7 @@ impl Cursor {
     ///
     /// The bio has not ended, and has a byte at this place.
     #[inline]
-    unsafe fn take(&mut self, most: usize) -> c::bio_vec {
+    pub(crate) unsafe fn take(&mut self, most: usize) -> c::bio_vec {
         loop {
             // SAFETY: A byte of the bio is left, so its vectors go on at least this far.
             let c::bio_vec { bv_page, bv_len, bv_offset } = unsafe { self.vector.read() };

@@ -33,6 +33,7 @@ impl Run {
         self.machine.set_short_of_memory(false);
         self.drain();
         self.mend_all();
+        self.await_calm();
         self.repair_silent();
         self.check_lost_ranges();
         self.settle_doubt();
@@ -55,6 +56,10 @@ impl Run {
             Err(error) if error.to_string().contains("has an unreadable header") => {
                 assert!(self.names_disk_with_bad_header(line), "{line} fails: {error}");
                 self.machine.command(&format!("{line} force"))
+            }
+            Err(error) if error.summary == "device is hung" => {
+                self.machine.run_until("late I/O", |machine| machine.is_idle());
+                self.machine.command(line)
             }
             answer => answer,
         };

@@ -164,6 +164,7 @@ impl Run {
         new.rotational = self.spins || self.random.one_in(40);
         new.can_zero = self.random.one_in(2);
         new.faults.refuses_zeroes = self.random.one_in(4);
+        self.machine.world().fail_flights(disk);
         *self.machine.world().disk(disk) = new;
         self.ledger.hurt &= !bit(disk);
         self.ledger.silent &= !bit(disk);
@@ -197,9 +198,54 @@ impl Run {
             self.spoil_stripe();
         } else if self.random.one_in(3) {
             self.corrupt_member();
+        } else if self.random.one_in(3) {
+            self.stall(disk);
         } else if !resyncs(&self.machine.status()) && self.ledger.afford(disk) {
             self.break_disk(disk);
         }
+    }
+
+    /// Only a hang past the deadline may cost the array a member.
+    fn stall(&mut self, disk: DiskId) {
+        let is_hung = self.machine.world().disk(disk).faults.hung_until_ms != 0;
+        let event = match self.random.below(4) {
+            _ if is_hung => return,
+            0 => {
+                self.machine.world().delay(disk, self.random.pick(&[60, 300, 1000]));
+                "disks are slow"
+            }
+            1 => {
+                self.machine.world().hang(disk, self.random.within(1000..30_000));
+                "disks spin up"
+            }
+            _ if !resyncs(&self.machine.status()) && self.ledger.afford(disk) => {
+                self.ledger.hurt |= bit(disk);
+                self.ledger.may_doubt = true;
+                self.machine.world().hang(disk, self.random.within(60_000..200_000));
+                "disks hang"
+            }
+            _ => return,
+        };
+        self.note(event, bit(disk));
+    }
+
+    /// Waits until the array has seen that no disk stalls any more.
+    pub(super) fn await_calm(&mut self) {
+        let logged = std::mem::take(&mut self.machine.world().log);
+        for (text, event) in [("is hung", "members abandoned"), ("is slow", "members found slow")] {
+            logged.iter().filter(|line| line.contains(text)).for_each(|_| self.count(event));
+        }
+        for _ in 0..100 {
+            if !self.machine.world().is_watched {
+                return;
+            }
+            self.machine.watch_for(1100);
+            self.machine.run_until("work", |machine| machine.is_idle());
+            let status = self.machine.status();
+            self.machine.world().is_watched =
+                status.members.iter().any(|member| member.conduct.slow || member.conduct.hung);
+        }
+        panic!("a sound member counts as slow or hung: {}", self.machine.status().json());
     }
 
     fn break_disk(&mut self, id: DiskId) {
@@ -233,8 +279,10 @@ impl Run {
                 "disks are pulled"
             }
         };
-        if is_pulled {
-            world.pull(id);
+        match is_pulled {
+            true if count == 1 => world.unplug(id),
+            true => world.pull(id),
+            false => {}
         }
         drop(world);
         self.note(event, bit(id));

@@ -21,5 +21,6 @@ mod rig;
 mod rot;
 mod routes;
 mod salvage;
+mod stalls;
 mod trust;
 mod windows;

@@ -114,6 +114,7 @@ pub fn set(array: &Running, options: &Set) -> Result<()> {
         ("rebuild_reads", options.rebuild_reads.map(Keyword::word)),
         ("checksums", options.checksums.as_deref()),
         ("write_cache", options.write_cache.as_deref()),
+        ("deadline", options.deadline.as_deref()),
     ];
     for (setting, value) in settings {
         if let Some(value) = value {

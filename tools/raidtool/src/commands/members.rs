@@ -117,6 +117,10 @@ fn take(
     for device in devices {
         match report.member(device.number) {
             None => new.push(device.clone()),
+            // Even a look at it would wait.
+            Some(member) if member.hung => {
+                bail!("{device} is hung; wait until it has ended its requests, or unplug it")
+            }
             // The engine would refuse it only after it had taken the others.
             Some(member) => ensure!(
                 member.is_out() || member.state == "spare",

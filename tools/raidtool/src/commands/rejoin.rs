@@ -29,6 +29,9 @@ pub fn rejoin(array: &Running, device: &Device, others: &Findings) -> Result<()>
         say!("{name} runs without {device}, which is a copy of its member {held} or a path to it.");
     } else if report.read_only || !lacks_one {
         say!("{name} runs without {device}.");
+    } else if report.dismissed.contains(&format!("{:016x}", found.header.member)) {
+        say!("{name} runs without {device}, which was failed or removed by hand.");
+        say!("To take it back: raidtool add {name} {device}");
     } else if device.number.is_read_only() {
         say!("{name} runs without {device}, which is write-protected.");
     } else if let Some(rival) = rival(&report, device, &found.header, others) {

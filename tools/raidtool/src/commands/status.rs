@@ -143,7 +143,7 @@ fn larger_size_bytes(array: &Running, report: &Report) -> Option<u64> {
     if !may_grow || least_bytes < report.member_bytes + report.member_bytes / 50 {
         return None;
     }
-    let bytes = array.ask("reshape dry_run").ok()?["new_size_bytes"].as_u64()?;
+    let bytes = array.ask("room").ok()?["new_size_bytes"].as_u64()?;
     (bytes > report.size_bytes).then_some(bytes)
 }
 
@@ -196,6 +196,9 @@ fn dated(scrub: &Scrub) -> String {
 fn member_row(member: &Member) -> Vec<String> {
     let role = member.role.map_or("-".into(), |role| role.to_string());
     let remarks = [
+        member.gone.then(|| "unplugged".into()),
+        member.hung.then(|| "hung".into()),
+        member.slow.then(|| "slow".into()),
         member.unverified.then(|| "unverified".into()),
         (member.read_errors > 0).then(|| count(member.read_errors, "read error")),
         (member.corrected > 0).then(|| count(member.corrected, "stripe") + " corrected"),
@@ -205,6 +208,10 @@ fn member_row(member: &Member) -> Vec<String> {
     // A disk that may have to be pulled.
     if member.is_out() || !remarks.is_empty() {
         remarks.extend(member.label());
+    }
+    for (what, us) in [("read", member.read_latency_us), ("write", member.write_latency_us)] {
+        let us = us.filter(|_| !member.is_out());
+        remarks.extend(us.map(|us| format!("{what} {:.2} ms", us as f64 / 1000.0)));
     }
     let remarks = listed(remarks);
     vec![role, member.device.clone().unwrap_or("-".into()), member.state.clone(), remarks]

@@ -16,12 +16,23 @@ use core::fmt::Write;
 impl<H: Host> Admin<H> {
     pub async fn command(&self, message: Message, out: &mut (dyn Write + Send)) -> Result<()> {
         let task = self.task(CALLER);
-        if !matches!(message, Message::Report | Message::Resume | Message::Throttle(_)) {
+        let settles = match message {
+            Message::Report | Message::Room => false,
+            Message::Resume | Message::Throttle(_) | Message::Deadline(_) => false,
+            Message::Fail(disk) => {
+                self.announce_fail(disk);
+                // A refusal must not wait for the disk.
+                self.members.with(|members| members.can_do_without(disk))
+            }
+            _ => true,
+        };
+        if settles {
             // What the administrator asks for, or asks about, takes in every write that has ended.
             self.settle(task).await;
         }
         match message {
             Message::Report => self.report(out),
+            Message::Room => self.room(out),
             Message::Locate(offset) => self.locate(offset, out),
             Message::Reshape(ref reshape) if reshape.dry_run => self.dry_run(reshape, out),
             _ => apart!(self.carry_out(task, &message)),
@@ -34,8 +45,8 @@ impl<H: Host> Admin<H> {
             return Err(IoFailed.into());
         }
         match *message {
-            Message::Fail(disk) => self.fail(task, disk).await?,
-            Message::Remove(disk) => self.remove(task, disk).await?,
+            Message::Fail(disk) => apart!(self.fail(task, disk))?,
+            Message::Remove(disk) => apart!(self.remove(task, disk))?,
             Message::Add { disk, force } => self.add(task, disk, None, force).await?,
             Message::Replace { old, new, force } => self.add(task, new, Some(old), force).await?,
             Message::Scrub { repair } => {
@@ -68,7 +79,11 @@ impl<H: Host> Admin<H> {
             Message::Rename(ref name) => self.rename(name),
             Message::Home(home) => self.set_home(home),
             Message::Label(ref labels) => self.set_labels(labels)?,
-            Message::Report | Message::Locate(_) => {}
+            Message::Deadline(seconds) => {
+                self.change(|members| members.oversight().deadline_seconds = seconds);
+                self.notice(format_args!("deadline changed"));
+            }
+            Message::Report | Message::Room | Message::Locate(_) => {}
         }
         Ok(self.wait_committed(task).await?)
     }
@@ -109,7 +124,12 @@ impl<H: Host> Admin<H> {
             self.evict_if(disk, "was failed on request", |members| members.can_do_without(disk));
         }
         let name = self.disk_name(disk);
-        let in_use = self.member(disk)?.seat.state != SeatState::Failed;
+        let seat = self.member(disk)?.seat;
+        let in_use = seat.state != SeatState::Failed;
+        match in_use {
+            true => self.watch.with(|watch| watch.unwanted &= !Set::of(disk)),
+            false => self.change(|members| members.oversight().dismiss(seat.member)),
+        }
         let resync = self.members.with(|members| members.access().needs_resync);
         ensure!(
             !in_use || !resync,
@@ -136,7 +156,13 @@ impl<H: Host> Admin<H> {
             "the member is in use",
             "replace {name}, or fail it first"
         );
-        self.change(|members| members.remove(&member));
+        self.change(|members| {
+            members.remove(&member);
+            // A spare loses its headers, and so cannot come back.
+            if member.seat.state != SeatState::Spare {
+                members.oversight().dismiss(member.seat.member);
+            }
+        });
         let wiped = Set::maybe((member.seat.state == SeatState::Spare).then_some(disk));
         Ok(self.release_leavers(task, &control, wiped).await?)
     }

@@ -5,3 +5,4 @@ pub mod commands;
 pub mod notes;
 pub mod report;
 pub mod sleep;
+pub mod watcher;

@@ -4,10 +4,10 @@
 use crate::array::state::members::{Member, Members};
 use crate::array::Admin;
 use crate::code::Cell;
-use crate::control::{Health, MemberState, MemberStatus, Status};
+use crate::control::{Conduct, Health, JobStatus, MemberState, MemberStatus, Reshape, Status};
 use crate::error;
 use crate::error::Result;
-use crate::format::{Home, Mark, Notes, SeatState};
+use crate::format::{Home, JobKind, Mark, Notes, SeatState};
 use crate::host::{Host, MAX_DISKS, PAGE_BYTES};
 use crate::ids::{Role, Set};
 use crate::list::{self, List};
@@ -16,6 +16,7 @@ use core::fmt::Write;
 use core::ops::Range;
 
 impl<H: Host> Admin<H> {
+    #[inline(never)]
     pub fn status(&self) -> Result<Status> {
         let shape = self.shape();
         let (layouts, layout) = (&shape.layouts, &shape.layouts.current);
@@ -42,6 +43,8 @@ impl<H: Host> Admin<H> {
             failures_left: 0,
             xor_engine: self.host.xor_engine(),
             settings: self.members.with(|members| members.roster().settings),
+            deadline_seconds: None,
+            dismissed: List::with_capacity(MAX_DISKS)?,
             journalling: true,
             checksums: self.has_sums(),
             adding_checksums: self.cached.is_adding_sums(),
@@ -64,8 +67,10 @@ impl<H: Host> Admin<H> {
             copy_notes(&members.roster().notes, &mut status);
         });
         merge(&mut status.lost_sectors);
-        for (disk, name) in status.members.iter_mut().filter_map(|member| member.device.as_mut()) {
+        for MemberStatus { device, conduct, .. } in status.members.iter_mut() {
+            let Some((disk, name)) = device else { continue };
             *name = self.host.disk(*disk).name;
+            *conduct = self.watch.with(|watch| watch.conduct(*disk));
         }
         let rank = |member: &MemberStatus| {
             (
@@ -78,13 +83,32 @@ impl<H: Host> Admin<H> {
         Ok(status)
     }
 
+    #[inline(never)]
     pub fn report(&self, out: &mut dyn Write) -> Result<()> {
         let mut status = self.status()?;
         status.outlook = self.outlook();
+        // Whoever learns that a reshape is done may load a table for the new size, which is checked
+        // against the members. Asked last, so that a switch which the status has seen is not missed.
+        if status.job.is_none() && self.switching.is_held() {
+            let (kind, bytes) = (JobKind::Reshape, status.size_bytes);
+            status.job = Some(JobStatus {
+                kind,
+                done_bytes: bytes,
+                total_bytes: bytes,
+                blocked: None,
+                cancelling: false,
+            });
+        }
         let _ = write!(out, "{}", status.json());
         Ok(())
     }
 
+    #[inline(never)]
+    pub fn room(&self, out: &mut dyn Write) -> Result<()> {
+        self.dry_run(&Reshape { dry_run: true, ..Reshape::default() }, out)
+    }
+
+    #[inline(never)]
     pub fn locate(&self, offset: u64, out: &mut dyn Write) -> Result<()> {
         let (view, within) = (self.view(), offset % PAGE_BYTES as u64);
         let cursor = self.progress.reshape();
@@ -136,6 +160,10 @@ fn describe(members: &Members, status: &mut Status) {
         (false, false) => Health::Healthy,
     };
     status.failures_left = margin.unwrap_or(0);
+    status.deadline_seconds = roster.oversight.deadline_seconds;
+    for member in roster.oversight.dismissed() {
+        let _ = status.dismissed.push_within_capacity(member);
+    }
     (status.journalling, status.last_job, status.last_scrub) =
         (!roster.unlogged, roster.last_job, roster.last_scrub);
     for lost in roster.lost.ranges(Mark::Lost).chain(roster.lost.ranges(Mark::Unreadable)) {
@@ -167,6 +195,7 @@ fn describe(members: &Members, status: &mut Status) {
             suspect: members.suspects().has(id),
             unverified: seat.state.is_written() && members.unverified_seats().has(id),
             corrected: device.corrected,
+            conduct: Conduct::default(),
         });
     }
     for role in (members.roles() & !shown_roles).iter().map(|role| Some(role.stored())) {
@@ -184,6 +213,7 @@ fn describe(members: &Members, status: &mut Status) {
             suspect: false,
             unverified: false,
             corrected: 0,
+            conduct: Conduct::default(),
         };
         let _ = status.members.push_within_capacity(missing);
     }

@@ -65,6 +65,13 @@ impl<H: Host> Reconfigure<H> {
             "already a member",
             "{name} is in use in this array"
         );
+        ensure!(
+            self.host.reclaim(disk),
+            Busy,
+            "device is hung",
+            "{name} has yet to end requests that were given up; wait for that, or unplug it"
+        );
+        self.watch.with(|watch| watch.forget(disk));
         self.check_fits(disk)?;
         let writer = self.lock_writer(task).await;
         let (probe, now) = (assemble::probe_with(task, disk).await?, writer.absence());
@@ -154,6 +161,7 @@ impl<H: Host> Reconfigure<H> {
                 (None, Some(role)) => Seat::new(member, Some(role.stored()), SeatState::Rebuilding),
                 (None, None) => Seat::new(member, None, SeatState::Spare),
             };
+            members.oversight().forgive(seat.member);
             members.begin_join(id, seat, device);
         });
         self.publish_roles(control);

@@ -13,6 +13,8 @@ use ecraid_base::{Lock, Shared, Word};
 const SHARDS: u8 = 8;
 /// Counters are this many words apart, to give each shard its own cache line.
 const COUNTER_STRIDE: u8 = 8;
+/// Reads that go straight to members are counted this many words after a shard's other requests.
+pub(super) const DIRECT: u8 = 2;
 
 /// Which requests must wait.
 #[derive(Clone, Default)]
@@ -34,6 +36,8 @@ pub(super) struct Shard<H: Host> {
     pub parked: H::Queue,
     /// The counter that requests enter.
     pub pass: Pass,
+    /// Whether reads may go straight to members.
+    pub lends: bool,
     /// The device of each role. The cached state says if it is good.
     pub disks: [DiskId; 64],
 }
@@ -43,6 +47,8 @@ pub struct Admission<H: Host> {
     pub(super) in_flight: List<Word>,
     /// One more than the task that waits for a counter to reach zero, or 0.
     pub(super) drainer: Word,
+    /// 1 while the direct reads in flight are not waited for, and count as failed when they end.
+    pub(super) recalled: Word,
 }
 
 /// Where the next sectors of a request lie.
@@ -92,6 +98,7 @@ impl<H: Host> Admission<H> {
                 fence,
                 parked,
                 pass,
+                lends: true,
                 disks: [DiskId::MAX; 64],
             })
         };
@@ -99,6 +106,7 @@ impl<H: Host> Admission<H> {
             shards: list::try_collect((0..SHARDS).map(shard))?,
             in_flight: list::collect((0..SHARDS * COUNTER_STRIDE).map(|_| Word::new(0)))?,
             drainer: Word::new(0),
+            recalled: Word::new(0),
         })
     }
 
@@ -122,9 +130,18 @@ impl<H: Host> Admission<H> {
     #[inline]
     pub fn leave(&self, host: &H, pass: Pass) {
         if self.in_flight.get(usize::from(pass.0)).is_some_and(|count| count.add(u64::MAX) == 1) {
-            if let Some(task) = self.drainer.get().checked_sub(1) {
-                host.wake(task as TaskId);
-            }
+            self.wake_drainer(host);
         }
+    }
+
+    #[inline]
+    pub(super) fn wake_drainer(&self, host: &H) {
+        if let Some(task) = self.drainer.get().checked_sub(1) {
+            host.wake(task as TaskId);
+        }
+    }
+
+    pub(super) fn is_idle(&self, pass: usize) -> bool {
+        self.in_flight.get(pass).is_none_or(|count| count.get() == 0)
     }
 }

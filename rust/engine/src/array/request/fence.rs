@@ -3,7 +3,7 @@
 //! change where data lies.
 
 use super::absorb::rest_of;
-use super::admission::Fence;
+use super::admission::{Fence, DIRECT};
 use super::{ControlGuard, Requests};
 use crate::array::state::view::LayoutView;
 use crate::array::DESTAGER;
@@ -23,8 +23,10 @@ impl<H: Host> Requests<H> {
         });
         let waiter = u64::from(task.id) + 1;
         self.admission.drainer.add(waiter);
-        let is_idle =
-            |pass: usize| self.admission.in_flight.get(pass).is_none_or(|count| count.get() == 0);
+        let is_idle = |pass: usize| {
+            self.admission.is_idle(pass)
+                && (self.admission.is_idle(pass + usize::from(DIRECT)) || self.is_recalling())
+        };
         until(|| ones(old).all(is_idle).then_some(())).await;
         self.admission.drainer.set(0);
     }

@@ -2,7 +2,7 @@
 //! Owns the way of a request: to the write cache, straight to a member, or piece by piece to the lanes of its stripes,
 //! to the discarder, or to wait at a fence.
 
-use super::admission::{Piece, Shard};
+use super::admission::{Piece, Shard, DIRECT};
 use super::discard::frees;
 use super::Requests;
 use crate::array::state::damage::pages_of_role;
@@ -89,6 +89,11 @@ impl<H: Host> Requests<H> {
         }
     }
 
+    /// Counts I/O that is no user's as in flight, so that no member leaves under it.
+    pub fn enter(&self) -> Option<Pass> {
+        Some(self.admission.of(0)?.with(|shard| self.admission.enter(shard.pass)))
+    }
+
     /// Counts the request with `pass` as no longer in flight.
     #[inline]
     pub fn leave(&self, pass: Pass) {
@@ -103,7 +108,10 @@ impl<H: Host> Requests<H> {
                 let piece = shard.piece(extent.sector, extent.sectors)?;
                 if extent.kind == RequestKind::Read {
                     return Some(match self.direct(shard, extent, &piece) {
-                        Some(leg) => Route::Direct { leg, pass: self.admission.enter(shard.pass) },
+                        Some(leg) => {
+                            let pass = self.admission.enter(Pass(shard.pass.0 | DIRECT));
+                            Route::Direct { leg, pass }
+                        }
                         None => Route::Queued { sectors: piece.sectors, ticket: Ticket::default() },
                     });
                 }
@@ -155,7 +163,7 @@ impl<H: Host> Requests<H> {
     #[inline]
     fn direct(&self, shard: &Shard<H>, extent: Extent, piece: &Piece<'_>) -> Option<Leg> {
         let Piece { layout, place, .. } = *piece;
-        let plain = piece.is_written && self.overlay.is_empty();
+        let plain = piece.is_written && shard.lends && self.overlay.is_empty();
         if !plain || shard.stops(extent.sector, RequestKind::Read) {
             return None;
         }
@@ -170,7 +178,8 @@ impl<H: Host> Requests<H> {
                 layout.element_pages
             };
             let is_long = piece.sectors > 2 * run_pages * PAGE_SECTORS as u32;
-            if run_pages < 4 || is_long && self.cached.is_degraded() {
+            let decodes = || self.cached.is_degraded() || self.cached.shunned_disks().any();
+            if run_pages < 4 || is_long && decodes() {
                 return None;
             }
         }

@@ -3,6 +3,7 @@
 //! a lock that sleeps.
 
 pub mod budget;
+pub mod conduct;
 pub mod damage;
 pub mod intent;
 pub mod maps;
@@ -21,6 +22,7 @@ use crate::pages::Pool;
 use crate::sync::{Monitor, Task};
 use crate::text::Text;
 use budget::Budget;
+use conduct::Watch;
 use core::fmt;
 use ecraid_base::{Lock, Shared};
 use maps::RegionMaps;
@@ -42,6 +44,7 @@ pub struct State<H: Host> {
     pub members: Monitor<Members>,
     /// What the I/O path needs of `members` without its lock.
     pub cached: CachedState,
+    pub watch: Monitor<Watch>,
     pub maps: RegionMaps,
     pub progress: Progress,
     pub pool: Pool,
@@ -71,6 +74,7 @@ impl<H: Host> State<H> {
             memory_bytes: setup.memory_bytes,
             members: Monitor::new(members)?,
             cached: CachedState::new(),
+            watch: Monitor::new(Watch::new()?)?,
             maps: RegionMaps::new(id, &shape.frame)?,
             progress: Progress::new()?,
             pool: Pool::new()?,

@@ -170,7 +170,9 @@ impl<H: Host> Sums<H> {
         tag: u16,
     ) -> bool {
         let (leaf, block) = (key.number(), SumBlock::Leaf(key.number()));
-        let Some((disk, at)) = self.holders(table, block).next() else { return false };
+        let shunned = self.cached.shunned_disks();
+        let first = self.holders(table, block).min_by_key(|&(disk, _)| shunned.has(disk));
+        let Some((disk, at)) = first else { return false };
         let wanted = self.predict(leaf, table.run_from(leaf));
         let mut ahead = self.ahead.with(|pages| (wanted > 1).then(|| core::mem::take(pages)));
         ahead.take_if(|pages| pages.is_empty());
@@ -213,7 +215,8 @@ impl<H: Host> Sums<H> {
             self.cold_reads.get(disk.index()).map_or(0, Word::get) + u64::from(disk == reader)
         };
         let holders = self.holders(&table, SumBlock::Leaf(leaf));
-        let (disk, at) = holders.min_by_key(|&(disk, _)| load(disk))?;
+        let shunned = self.cached.shunned_disks();
+        let (disk, at) = holders.min_by_key(|&(disk, _)| (shunned.has(disk), load(disk)))?;
         (self.predict(leaf, table.run_from(leaf)) == 1 && self.claim(key)).then_some(())?;
         // A save may have come and gone before the claim.
         if self.known_tag(&table, key) != Some(tag) {

@@ -36,7 +36,9 @@ impl Run {
             assert_eq!(self.suspects() & !guilty, 0, "a sound member is blamed");
         } else if let Some(line) = self.reshape().filter(|line| line.contains("restripe")) {
             self.note("corruptions that meet a reshape with checksums", guilty);
-            self.order(&line);
+            // The dry run does not know whether there is room to move the checksums.
+            self.begin_command(line);
+            self.drain();
             self.live_on(Appetite::Anything);
             self.machine.finish_jobs();
             self.take_stock();

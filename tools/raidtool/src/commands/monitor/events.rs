@@ -50,6 +50,7 @@ pub fn between(old: Option<&Report>, new: &Report) -> Vec<Event> {
         events.push(Event::new("started", Severity::Notice, &new.name, text));
     }
     events.extend(new.members.iter().filter_map(|member| member_event(old, new, member)));
+    events.extend(new.members.iter().filter_map(|member| pace_event(old, new, member)));
     events.extend(state_event(old, new));
     events.extend(job_events(old, new));
     events.extend(damage_events(old, new));
@@ -79,6 +80,19 @@ fn member_event(old: Option<&Report>, new: &Report, member: &Member) -> Option<E
     };
     let label = member.label().filter(|_| severity != Severity::Notice);
     let text = text + &label.map_or(String::new(), |label| format!(" ({label})"));
+    Some(Event { device: member.device.clone(), ..Event::new(kind, severity, &new.name, text) })
+}
+
+fn pace_event(old: Option<&Report>, new: &Report, member: &Member) -> Option<Event> {
+    let device = member.device.as_ref().filter(|_| !member.is_out())?;
+    let before = old.and_then(|old| old.members.iter().find(|it| it.device == member.device));
+    let (kind, severity, text) = match member.hindrance() {
+        now if now == before.and_then(Member::hindrance) => return None,
+        Some(text) if member.hung => ("member-hung", Severity::Critical, text),
+        Some(text) => ("member-slow", Severity::Warning, text),
+        None => ("member-recovered", Severity::Notice, format!("{device} answers in time again")),
+    };
+    let text = text + &member.label().map_or(String::new(), |label| format!(" ({label})"));
     Some(Event { device: member.device.clone(), ..Event::new(kind, severity, &new.name, text) })
 }
 
@@ -176,6 +190,17 @@ mod tests {
         assert_eq!(kinds(None, &healthy()), ["started"]);
         let report = Report { lost: vec![Range { offset: 0, length: 512 }], ..degraded() };
         assert_eq!(kinds(None, &report), ["started", "member-failed", "degraded", "data-lost"]);
+    }
+
+    #[test]
+    fn a_slow_member_is_told_once_and_so_is_its_recovery() {
+        let mut report = healthy();
+        report.members[2].slow = true;
+        assert_eq!(kinds(Some(&healthy()), &report), ["member-slow"]);
+        assert!(kinds(Some(&report), &report).is_empty());
+        assert_eq!(kinds(Some(&report), &healthy()), ["member-recovered"]);
+        report.members[2].hung = true;
+        assert_eq!(kinds(Some(&healthy()), &report), ["member-hung"]);
     }
 
     #[test]

@@ -50,6 +50,26 @@ const GAUGES: &[Gauge] = &[
         samples: |report| each_member(report, |member| member.checksum_errors),
     },
     Gauge {
+        name: "member_slow",
+        help: "1 if the member reads far more slowly than its peers.",
+        samples: |report| each_member(report, |member| u64::from(member.slow)),
+    },
+    Gauge {
+        name: "member_hung",
+        help: "1 if the member owes an answer that is overdue.",
+        samples: |report| each_member(report, |member| u64::from(member.hung)),
+    },
+    Gauge {
+        name: "member_read_latency_microseconds",
+        help: "How long the member's recent reads took.",
+        samples: |report| each_member(report, |member| member.read_latency_us),
+    },
+    Gauge {
+        name: "member_write_latency_microseconds",
+        help: "How long the member's recent writes and flushes took.",
+        samples: |report| each_member(report, |member| member.write_latency_us),
+    },
+    Gauge {
         name: "checksums",
         help: "1 if every page has a checksum.",
         samples: |report| one((report.checksums && !report.adding_checksums).into()),
@@ -163,8 +183,9 @@ fn render_stuck<'a>(reports: impl Iterator<Item = &'a Report>, stopped: &[Stoppe
     text
 }
 
-fn each_member(report: &Report, value: fn(&Member) -> u64) -> Vec<(String, u64)> {
-    let sample = |member: &Member| Some((label("device", member.device.as_ref()?), value(member)));
+fn each_member<T: Into<Option<u64>>>(report: &Report, value: fn(&Member) -> T) -> Vec<Sample> {
+    let sample =
+        |member: &Member| Some((label("device", member.device.as_ref()?), value(member).into()?));
     report.members.iter().filter_map(sample).collect()
 }
 

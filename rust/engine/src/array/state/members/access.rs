@@ -24,6 +24,8 @@ pub struct Access {
     pub readable_roles: RoleSet,
     pub writable_roles: RoleSet,
     pub writable_disks: DiskSet,
+    /// The roles of slow members that reads go around, as far as the others can stand in.
+    pub shunned_roles: RoleSet,
     /// Whether the array has failed.
     pub failed: bool,
     /// Whether parity in the intent map's regions may be wrong.
@@ -57,6 +59,7 @@ impl Access {
         readable_roles: Set::EMPTY,
         writable_roles: Set::EMPTY,
         writable_disks: Set::EMPTY,
+        shunned_roles: Set::EMPTY,
         failed: false,
         is_resync_due: false,
         needs_resync: false,
@@ -115,6 +118,7 @@ pub struct CachedState {
     journaling: Word,
     volatile: Word,
     direct_disks: Word,
+    shunned_disks: Word,
     failed: Word,
     marks: Word,
     degraded: Word,
@@ -128,6 +132,7 @@ impl CachedState {
             journaling: Word::new(0),
             volatile: Word::new(0),
             direct_disks: Word::new(0),
+            shunned_disks: Word::new(0),
             failed: Word::new(1),
             marks: Word::new(0),
             degraded: Word::new(0),
@@ -148,6 +153,11 @@ impl CachedState {
     /// The members that may read straight into a request.
     pub fn direct_disks(&self) -> DiskSet {
         Set::from_bits(self.direct_disks.get())
+    }
+
+    /// The members that reads go around.
+    pub fn shunned_disks(&self) -> DiskSet {
+        Set::from_bits(self.shunned_disks.get())
     }
 
     pub fn has_failed(&self) -> bool {
@@ -176,7 +186,10 @@ impl Members {
         self.roster.unlogged &= self.is_recovering || self.wants_unjournaled();
         let (access, damage) = (&self.access, &self.roster.lost);
         let steady = self.is_committed() && !self.roster.unlogged && !access.failed;
-        let direct = self.disks_of(self.active_seats() & !self.unverified_seats());
+        let shunned: DiskSet =
+            access.shunned_roles.iter().filter_map(|role| access.reader(role)).collect();
+        let direct = self.disks_of(self.active_seats() & !self.unverified_seats()) & !shunned;
+        cached.shunned_disks.set(shunned.bits());
         cached.journaling.set((steady && self.roster.dirty).into());
         cached.volatile.set((!steady).into());
         cached.direct_disks.set(if access.failed { 0 } else { direct.bits() });
@@ -217,13 +230,30 @@ impl Members {
         access.suspect_roles = roles(explained.map_or(0, |last| last.suspects));
         access.is_adding_sums = roster.checksums.is_some_and(|sums| sums.is_adding);
         access.scrub_adds_sums = roster.checksums.is_some_and(|sums| sums.is_covered);
+        for role in self.roles_of(self.shunned).iter() {
+            let left = access.readable_roles & !access.shunned_roles & !Set::of(role);
+            access.shunned_roles |= Set::maybe(self.margin_with(left).map(|_| role));
+        }
         access
+    }
+
+    /// The roles of the active members among `disks`.
+    pub fn roles_of(&self, disks: DiskSet) -> RoleSet {
+        let members = disks.iter().filter_map(|disk| self.find(disk));
+        self.active_roles(members.map(|member| member.id).collect())
     }
 }
 
 impl<H: Host> State<H> {
     pub fn access(&self) -> Access {
         self.members.with(|members| members.access)
+    }
+
+    /// Has reads go around `disks`, and no others.
+    pub fn shun(&self, disks: DiskSet) {
+        if self.members.with(|members| members.shunned != disks) {
+            self.update_members(|members| members.shunned = disks);
+        }
     }
 
     /// The members that get writes.

@@ -55,6 +55,7 @@ impl<H: Host> State<H> {
         if let Some(was_copy) =
             self.change(|members| due(members).map(|member| members.fail(member)))
         {
+            self.stop_waiting_for(disk);
             self.report_eviction(disk, did, was_copy);
         }
     }

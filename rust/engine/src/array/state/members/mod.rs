@@ -20,7 +20,7 @@ use crate::array::Outcome;
 use crate::assemble::Seated;
 use crate::error;
 use crate::error::Result;
-use crate::format::{Consistency, LostRanges, Roster, Seat, SeatState, Settings, Shape};
+use crate::format::{Consistency, LostRanges, Oversight, Roster, Seat, SeatState, Settings, Shape};
 use crate::host::{DiskId, Host, IoFailed};
 use crate::ids::{DiskSet, Id, Role, RoleSet, SeatId, SeatSet, Set};
 use crate::layout::Layouts;
@@ -59,6 +59,8 @@ pub struct Members {
     devices: List<Option<Device>>,
     /// Devices that have lost their seats but may still have I/O.
     leaving: DiskSet,
+    /// Devices that are read only where nothing else will do.
+    shunned: DiskSet,
     needs: Needs,
     intent: Intent,
     access: Access,
@@ -93,6 +95,7 @@ impl Members {
             devices: list::collect(devices)?,
             roster,
             leaving: Set::EMPTY,
+            shunned: Set::EMPTY,
             needs: needs(&shape.layouts),
             intent: Intent::new(region_bits(&shape.frame))?,
             access: Access::NONE,
@@ -128,6 +131,10 @@ impl Members {
 
     pub fn edit_settings(&mut self, edit: impl FnOnce(&mut Settings)) {
         edit(&mut self.roster.settings);
+    }
+
+    pub fn oversight(&mut self) -> &mut Oversight {
+        &mut self.roster.oversight
     }
 
     pub fn seat(&self, id: SeatId) -> Option<Seat> {

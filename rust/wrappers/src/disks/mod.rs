@@ -5,20 +5,26 @@
 //! with no lock, so a message must not change it. The mapped device is their exclusive holder
 //! instead. A reloaded table can then share them, and no other array, mapping or mount can.
 
+mod debts;
+mod entry;
+
+pub(crate) use entry::{Lease, Purpose, Stopwatch};
+
 use crate::c;
-use crate::context::sleep_until;
-use core::cell::UnsafeCell;
+use crate::context::{now_ms, sleep_until};
+use crate::table::Table;
 use core::fmt;
-use core::ptr::{null_mut, NonNull};
+use core::ptr::null_mut;
+use entry::{DiskEntry, ABANDONED, CLOSING, OPEN};
 use kernel::error::{from_err_ptr, to_result};
 use kernel::prelude::*;
-use kernel::sync::atomic::{Atomic, Full, Relaxed};
-use kernel::sync::{new_mutex, Mutex};
+use kernel::sync::{new_mutex, new_spinlock, Mutex, SpinLock};
 
 /// The most devices in a table.
 pub const MAX_DISKS: usize = 64;
 
-const OPEN: u64 = 1 << 62;
+/// How long a device that is closed has to end its I/O, before that is abandoned.
+const CLOSE_MS: u64 = 1000;
 
 /// A device number, which displays as `major:minor`.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -77,66 +83,19 @@ pub struct Facts {
     pub rotational: bool,
 }
 
-/// # Invariants
-///
-/// `state` counts the leases, plus `OPEN` while new ones are given. `device` is an open device
-/// while there is a lease, and is written only with none given or to be had, under the `Owner` lock.
-pub(crate) struct DiskEntry {
-    state: Atomic<u64>,
-    device: UnsafeCell<c::dm_dev>,
-}
-
-/// Keeps a device open. For any context.
-pub(crate) struct Lease<'a>(&'a DiskEntry);
-
-impl Lease<'_> {
-    #[inline]
-    pub(crate) fn dm_dev(&self) -> *mut c::dm_dev {
-        self.0.device.get()
-    }
-
-    #[inline]
-    pub(crate) fn bdev(&self) -> *mut c::block_device {
-        // SAFETY: Nobody writes the device while it is leased.
-        unsafe { (*self.dm_dev()).bdev }
-    }
-
-    #[inline]
-    pub(crate) fn into_raw(self) -> NonNull<DiskEntry> {
-        NonNull::from(core::mem::ManuallyDrop::new(self).0)
-    }
-
-    /// # Safety
-    ///
-    /// `entry` is from [`Self::into_raw`], and is used once.
-    #[inline]
-    pub(crate) unsafe fn from_raw(entry: NonNull<DiskEntry>) -> Self {
-        // SAFETY: `Disks` is not freed while a lease is out.
-        Self(unsafe { entry.as_ref() })
-    }
-}
-
-impl Drop for Lease<'_> {
-    #[inline]
-    fn drop(&mut self) {
-        self.0.state.fetch_sub(1, Full);
-    }
-}
-
-/// A lease on each of some devices.
-pub(crate) struct Leases {
-    disks: NonNull<Disks>,
-    mask: u64,
-}
-
-impl Drop for Leases {
-    #[inline]
-    fn drop(&mut self) {
-        // SAFETY: `Disks` is not freed while a lease is out, and is not used after the last ends.
-        let entries = unsafe { self.disks.as_ref() }.entries.as_ptr();
-        // SAFETY: Each id in the mask has an entry, with a lease that is ours.
-        ids(self.mask).for_each(|id| drop(Lease(unsafe { &*entries.add(id.into()) })));
-    }
+/// How a device has been answering.
+#[derive(Clone, Copy)]
+pub struct Pulse {
+    /// How long its oldest request has gone unanswered.
+    pub waited_ms: u64,
+    /// Whether it has abandoned I/O under way, of this table or another.
+    pub is_draining: bool,
+    /// Whether it has been unplugged.
+    pub is_gone: bool,
+    /// The mean time of the reads that were timed since the last pulse.
+    pub read_us: Option<u32>,
+    /// The same for writes and flushes.
+    pub write_us: Option<u32>,
 }
 
 struct Owner {
@@ -145,13 +104,17 @@ struct Owner {
     /// The devices that sysfs shows under it.
     linked: u64,
     open: u64,
+    /// Those that are held only until their I/O has ended.
+    closing: u64,
 }
 
 /// The devices, each with an id below [`MAX_DISKS`].
 pub struct Disks {
-    entries: KVec<DiskEntry>,
+    entries: KVVec<DiskEntry>,
     writable: bool,
     owner: Pin<KBox<Mutex<Owner>>>,
+    /// Covers the entries' debts, and changes of `ABANDONED`.
+    abandoning: Pin<KBox<SpinLock<()>>>,
 }
 
 // SAFETY: Open devices belong to no thread.
@@ -164,15 +127,14 @@ impl Disks {
     ///
     /// `disk` stays valid until [`Self::retire`] or the drop.
     pub(crate) unsafe fn new(disk: *mut c::gendisk, writable: bool) -> Result<Self> {
-        let mut entries = KVec::with_capacity(MAX_DISKS, GFP_KERNEL)?;
+        let mut entries = KVVec::with_capacity(MAX_DISKS, GFP_KERNEL)?;
         for _ in 0..MAX_DISKS {
-            entries.push(
-                DiskEntry { state: Atomic::new(0), device: UnsafeCell::default() },
-                GFP_KERNEL,
-            )?;
+            entries.push(DiskEntry::new(), GFP_KERNEL)?;
         }
-        let owner = KBox::pin_init(new_mutex!(Owner { disk, linked: 0, open: 0 }), GFP_KERNEL)?;
-        Ok(Self { entries, writable, owner })
+        let owner = new_mutex!(Owner { disk, linked: 0, open: 0, closing: 0 });
+        let owner = KBox::pin_init(owner, GFP_KERNEL)?;
+        let abandoning = KBox::pin_init(new_spinlock!(()), GFP_KERNEL)?;
+        Ok(Self { entries, writable, owner, abandoning })
     }
 
     /// Whether the table may write.
@@ -191,13 +153,16 @@ impl Disks {
         if owner.disk.is_null() || unsafe { c::ecraid_disk_devt(owner.disk) } == number.0 {
             return Err(OpenError::Itself);
         }
-        let id = owner.open.trailing_ones() as u8;
+        let id = (owner.open | owner.closing).trailing_ones() as u8;
         let entry = self.entries.get(usize::from(id)).ok_or(OpenError::Full)?;
         let device = self.claim(number, owner.disk)?;
         // SAFETY: The entry is closed, so it has no lease, and the lock is held.
         unsafe { *entry.device.get() = device };
-        entry.state.fetch_add(OPEN, Full);
+        entry.reset();
+        entry.set(OPEN, true);
         owner.open |= 1 << id;
+        self.lease(id).inspect(Lease::measure_room);
+        self.reclaim(id);
         Ok(id)
     }
 
@@ -243,36 +208,98 @@ impl Disks {
         }
     }
 
-    /// Closes the devices outside the mask `keep`, once their I/O has ended.
+    /// Closes the devices outside the mask `keep`. One whose I/O does not end stays held, until a
+    /// later call finds that it has.
     pub fn retain(&self, keep: u64) {
         let mut owner = self.owner.lock();
-        for id in ids(owner.open & !keep) {
-            let Some(entry) = self.entries.get(usize::from(id)) else { continue };
-            entry.state.fetch_sub(OPEN, Full);
-            sleep_until(|| entry.state.cmpxchg(0, 0, Full).is_ok());
-            // SAFETY: The device is open and nobody can use it. A linked one has a valid disk.
-            unsafe {
-                let device = &*entry.device.get();
-                if owner.linked & 1 << id != 0 {
-                    c::bd_unlink_disk_holder(device.bdev, owner.disk);
-                }
-                c::bdev_fput(device.bdev_file);
-            }
+        for (_, entry) in self.entries_of(owner.open & !keep) {
+            entry.set(OPEN, false);
+            let end_ms = now_ms() + CLOSE_MS;
+            // SAFETY: The device stays open while the lock is held.
+            let number = unsafe { c::ecraid_bdev_devt((*entry.device.get()).bdev) };
+            sleep_until(|| {
+                let gives_up = entry.has_io() && (entry.has(ABANDONED) || now_ms() >= end_ms);
+                !entry.has_leases() || gives_up && self.give_up(entry, number)
+            });
+            entry.set(CLOSING, true);
         }
+        owner.closing |= owner.open & !keep;
         owner.open &= keep;
-        owner.linked &= keep;
+        for (id, entry) in self.entries_of(owner.closing).filter(|(_, it)| !it.has_leases()) {
+            self.unlink(&mut owner, 1 << id);
+            self.settle_debts();
+            entry.set(CLOSING | ABANDONED, false);
+            owner.closing &= !(1 << id);
+            // SAFETY: The device is open, and nobody can use it.
+            unsafe { c::bdev_fput((*entry.device.get()).bdev_file) };
+        }
     }
 
-    /// Closes every device for good.
-    pub(crate) fn retire(&self) {
+    fn unlink(&self, owner: &mut Owner, mask: u64) {
+        for (_, entry) in self.entries_of(owner.linked & mask) {
+            // SAFETY: A linked device is open, and has a valid disk.
+            unsafe { c::bd_unlink_disk_holder((*entry.device.get()).bdev, owner.disk) };
+        }
+        owner.linked &= !mask;
+    }
+
+    fn entries_of(&self, mask: u64) -> impl Iterator<Item = (u8, &DiskEntry)> {
+        ids(mask).filter_map(|id| Some((id, self.entries.get(usize::from(id))?)))
+    }
+
+    /// Closes every device for good, and forgets the mapped device. Tells whether none is left
+    /// that has I/O under way.
+    pub(crate) fn retire(&self) -> bool {
         loop {
             self.retain(0);
             let mut owner = self.owner.lock();
             if owner.open == 0 {
+                self.unlink(&mut owner, u64::MAX);
                 owner.disk = null_mut();
-                return;
+                return owner.closing == 0;
             }
         }
+    }
+
+    /// Whether any device has I/O under way.
+    pub(crate) fn have_io(&self) -> bool {
+        self.entries.iter().any(DiskEntry::has_io)
+    }
+
+    /// Refuses I/O on an open device from now on. Tells whether it does.
+    pub(crate) fn abandon(&self, id: u8) -> bool {
+        let device = self.facts(id).zip(self.entries.get(usize::from(id)));
+        device.is_some_and(|(facts, entry)| self.give_up(entry, facts.number.0))
+    }
+
+    fn give_up(&self, entry: &DiskEntry, number: u32) -> bool {
+        let _abandoning = self.abandoning.lock();
+        let is_listed = entry.debt.incur(number);
+        entry.set(ABANDONED, is_listed || entry.has(ABANDONED));
+        is_listed
+    }
+
+    fn settle_debts(&self) {
+        let _abandoning = self.abandoning.lock();
+        self.entries.iter().filter(|entry| !entry.has_io()).for_each(|entry| entry.debt.settle());
+    }
+
+    /// Allows I/O on an open device, unless any table has abandoned I/O under way on it; then
+    /// refuses it. Tells which.
+    pub fn reclaim(&self, id: u8) -> bool {
+        let device = self.facts(id).zip(self.entries.get(usize::from(id)));
+        let Some((facts, entry)) = device else { return false };
+        self.settle_debts();
+        let _abandoning = self.abandoning.lock();
+        let is_owed = debts::is_owed(facts.number.0);
+        entry.set(ABANDONED, is_owed);
+        !is_owed
+    }
+
+    /// Whether a device may be lent a caller's pages, as it has just answered a read. For any context.
+    #[inline]
+    pub(crate) fn is_warm(&self, id: u8) -> bool {
+        self.entries.get(usize::from(id)).is_some_and(DiskEntry::is_warm)
     }
 
     /// The mask of the open devices.
@@ -301,47 +328,50 @@ impl Disks {
         })
     }
 
-    #[inline]
+    /// A lease that is not for I/O.
     pub(crate) fn lease(&self, id: u8) -> Option<Lease<'_>> {
+        self.lease_for(id, Purpose::Look).map(|(lease, _)| lease)
+    }
+
+    /// A lease, and whether the device's queue has room for a bio.
+    #[inline]
+    pub(crate) fn lease_for(&self, id: u8, purpose: Purpose) -> Option<(Lease<'_>, bool)> {
         let entry = self.entries.get(usize::from(id))?;
-        if entry.state.fetch_add(1, Full) & OPEN == 0 {
-            entry.state.fetch_sub(1, Relaxed);
-            return None;
-        }
-        Some(Lease(entry))
-    }
-
-    /// Leases each of `wanted`, or none.
-    ///
-    /// # Safety
-    ///
-    /// The leases are dropped or forgotten before the devices are dropped or moved.
-    #[inline]
-    pub(crate) unsafe fn lease_all(&self, wanted: impl Iterator<Item = u8>) -> Option<Leases> {
-        let mut leases = Leases { disks: self.into(), mask: 0 };
-        for id in wanted {
-            let bit = 1u64.checked_shl(id.into())?;
-            if leases.mask & bit == 0 {
-                core::mem::forget(self.lease(id)?);
-                leases.mask |= bit;
-            }
-        }
-        Some(leases)
-    }
-
-    /// # Safety
-    ///
-    /// The caller has a lease on `id`.
-    #[inline]
-    pub(crate) unsafe fn leased(&self, id: u8) -> *mut c::block_device {
-        // SAFETY: A leased device has an entry, which nobody writes.
-        unsafe { (*self.entries.get_unchecked(usize::from(id)).device.get()).bdev }
+        entry.lease(purpose).map(|(lease, before)| (lease, entry.has_room(before)))
     }
 }
 
 impl Drop for Disks {
     fn drop(&mut self) {
-        self.retire();
+        sleep_until(|| self.retire());
+    }
+}
+
+impl Table {
+    /// How an open device has been answering. To be asked of every id now and then: a device that
+    /// is held only for its I/O raises an event once that has ended.
+    pub fn pulse(&self, id: u8) -> Option<Pulse> {
+        let entry = self.disks.entries.get(usize::from(id))?;
+        if entry.has(CLOSING) && !entry.has_leases() {
+            self.raise_event();
+        }
+        let lease = self.disks.lease(id)?;
+        lease.measure_room();
+        // SAFETY: The lease keeps the device open.
+        let (number, is_gone) =
+            unsafe { (c::ecraid_bdev_devt(lease.bdev()), c::ecraid_bdev_gone(lease.bdev())) };
+        let is_draining = lease.is_abandoned() && {
+            self.disks.settle_debts();
+            debts::is_owed(number)
+        };
+        let tasks_ms = (entry.count(Purpose::Task) > 0).then(|| self.tasks_waited_ms(id));
+        Some(Pulse {
+            waited_ms: entry.loans_waited_ms().max(tasks_ms.unwrap_or(0)),
+            is_draining,
+            is_gone,
+            read_us: entry.take_mean_us(true),
+            write_us: entry.take_mean_us(false),
+        })
     }
 }
 
