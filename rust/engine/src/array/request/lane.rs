@@ -64,8 +64,10 @@ impl<H: Host> Requests<H> {
                 Ok(context) => {
                     self.await_neighbours(task, lane, &mut batch, context).await;
                     apart!(self.serve_reads(task, context, &mut batch));
-                    for (request, _) in batch.iter_mut().filter(|(request, _)| is_read(request)) {
+                    for (request, failed) in batch.iter_mut().filter(|(it, _)| is_read(it)) {
                         self.overlay_cache(request, sectors(request));
+                        // An array that has failed drops its cache, which may have had newer data.
+                        *failed |= self.cached.has_failed();
                     }
                     apart!(self.serve_writes(task, context, &mut batch));
                 }
