@@ -158,10 +158,6 @@ impl<T: Send + Default> Mutex<T> {
         Monitor::new(Line { value: Some(value), issued: 0, served: 0 }).map(Self)
     }
 
-    pub fn is_held(&self) -> bool {
-        self.0.with(|line| line.value.is_none())
-    }
-
     pub async fn lock<'a, H: Host>(&'a self, task: Task<'a, H>) -> MutexGuard<'a, H, T> {
         let ticket = self.0.with(|line| {
             line.issued += 1;

@@ -4,10 +4,10 @@
 use crate::array::state::members::{Member, Members};
 use crate::array::Admin;
 use crate::code::Cell;
-use crate::control::{Conduct, Health, JobStatus, MemberState, MemberStatus, Reshape, Status};
+use crate::control::{Conduct, Health, MemberState, MemberStatus, Reshape, Status};
 use crate::error;
 use crate::error::Result;
-use crate::format::{Home, JobKind, Mark, Notes, SeatState};
+use crate::format::{Home, Mark, Notes, SeatState};
 use crate::host::{Host, MAX_DISKS, PAGE_BYTES};
 use crate::ids::{Role, Set};
 use crate::list::{self, List};
@@ -87,18 +87,6 @@ impl<H: Host> Admin<H> {
     pub fn report(&self, out: &mut dyn Write) -> Result<()> {
         let mut status = self.status()?;
         status.outlook = self.outlook();
-        // Whoever learns that a reshape is done may load a table for the new size, which is checked
-        // against the members. Asked last, so that a switch which the status has seen is not missed.
-        if status.job.is_none() && self.switching.is_held() {
-            let (kind, bytes) = (JobKind::Reshape, status.size_bytes);
-            status.job = Some(JobStatus {
-                kind,
-                done_bytes: bytes,
-                total_bytes: bytes,
-                blocked: None,
-                cancelling: false,
-            });
-        }
         let _ = write!(out, "{}", status.json());
         Ok(())
     }

@@ -163,7 +163,6 @@ impl<H: Host> Reconfigure<H> {
         for (stripe, contexts) in (0..).zip(all_contexts) {
             self.lock_stripe(task, stripe).await?.swap(contexts);
         }
-        let _switching = self.switching.lock(task).await;
         self.set_view(control, view);
         writer.set_body(body);
         self.change(|members| {

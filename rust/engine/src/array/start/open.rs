@@ -57,8 +57,7 @@ fn build<H: Host>(host: H, survey: Owned<Survey>, setup: &Setup) -> Result<Owned
     let lanes = Stripes::make_lanes(&metadata)?;
     let stripes = stand_on(metadata, |below| Ok(Stripes::new(below, lanes)))?;
     let requests = stand_on(stripes, Requests::new)?;
-    let jobs =
-        stand_on(requests, |below| Jobs::new(Reconfigure::new(below, setup.table_sectors)?))?;
+    let jobs = stand_on(requests, |below| Jobs::new(Reconfigure::new(below, setup.table_sectors)))?;
     stand_on(jobs, |below| Ok(Array(Admin { below })))
 }
 
