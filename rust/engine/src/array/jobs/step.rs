@@ -84,8 +84,10 @@ impl<H: Host> Jobs<H> {
     pub fn job_status(&self) -> Option<JobStatus> {
         let (kind, blocked, filling, is_check_due, is_cancelled) =
             self.members.with(|members| {
+                // Whoever sees the end may load a longer table, which is checked against the members.
+                let finishing = (self.is_finishing.get() != 0).then_some(JobKind::Reshape);
                 Some((
-                    members.job()?,
+                    members.job().or(finishing)?,
                     members.obstacle(),
                     members.seats_where(SeatState::is_filling),
                     members.is_check_due(),

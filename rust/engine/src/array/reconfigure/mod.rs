@@ -11,17 +11,20 @@ pub mod reshape;
 
 use crate::array::request::Requests;
 use crate::host::Host;
+use ecraid_base::Word;
 
 pub struct Reconfigure<H: Host> {
     below: Requests<H>,
     /// The length of the table, which the array must not shrink below.
     table_sectors: u64,
+    /// 1 while a reshape has ended in memory, and the members have yet to record that.
+    pub is_finishing: Word,
 }
 
 stands_on!(Reconfigure, Requests);
 
 impl<H: Host> Reconfigure<H> {
     pub fn new(below: Requests<H>, table_sectors: u64) -> Self {
-        Self { below, table_sectors }
+        Self { below, table_sectors, is_finishing: Word::new(0) }
     }
 }

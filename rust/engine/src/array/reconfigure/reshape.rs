@@ -131,6 +131,7 @@ impl<H: Host> Reconfigure<H> {
         self.empty_cache(task, Hold::Change).await;
         self.fence(task, control, Fence::All).await;
         let adopted = self.switch(task, control, &view, &mut all_contexts, body, newcomers).await;
+        self.is_finishing.set(0);
         self.resume_cache(control);
         self.lift_fence(control);
         adopted
@@ -163,6 +164,7 @@ impl<H: Host> Reconfigure<H> {
         for (stripe, contexts) in (0..).zip(all_contexts) {
             self.lock_stripe(task, stripe).await?.swap(contexts);
         }
+        self.is_finishing.set(old.next.is_some().into());
         self.set_view(control, view);
         writer.set_body(body);
         self.change(|members| {
