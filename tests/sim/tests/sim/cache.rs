@@ -265,3 +265,21 @@ fn a_first_write_sends_few_sectors_to_members_that_can_zero() {
         assert_eq!(rig.get(0..96 * 8), [vec![7; 8], vec![0; 95 * 8]].concat());
     }
 }
+
+#[test]
+fn a_flush_log_that_is_wiped_from_all_its_keepers_leaves_doubt() {
+    let outcomes = [2, 6].map(|wiped| {
+        let mut rig = spinning(1, 8 * MIB);
+        rig.write(0..2000);
+        rig.machine.wait(11_000);
+        rig.put(0..8, 7);
+        assert!(rig.flushes());
+        rig.machine.crash();
+        for disk in rig.machine.world().disks.iter_mut().take(wiped) {
+            (0..rig.frame.area_pages).for_each(|page| disk.poke(page.into(), [0; 8]));
+        }
+        rig.open(rig.all);
+        (rig.get(0..8) == [7; 8], rig.status().doubtful_sectors.is_empty())
+    });
+    assert_eq!(outcomes, [(true, true), (false, false)]);
+}

@@ -77,6 +77,10 @@ impl<H: Host> Admin<H> {
             );
             self.doubt_everything("part of the flush log is lost")?;
         }
+        // It lies among the metadata, and a record that is wiped from all its keepers leaves no trace.
+        if self.margin_without(self.members.with(|members| members.overwritten_seats())).is_none() {
+            self.doubt_everything("the flush log may have been overwritten")?;
+        }
         if self.cache.is_empty() {
             // A member that is away may have a record, which must never count.
             self.flush_tail.set(self.host.random());

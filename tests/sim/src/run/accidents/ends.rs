@@ -36,13 +36,13 @@ impl Run {
         }
         // Among members that are all suspect, one parity cannot tell which is wrong.
         if hits_all && tolerance < 2 {
-            self.boot(false);
+            self.boot_without_ends(hits_all && !is_clean);
             return self.live_on(Appetite::Anything);
         }
         let (disk, pages) = (victim.trailing_zeros() as DiskId, self.pick_depth(frame, end));
         self.overwrite(disk, end, pages);
         self.note("members with an end overwritten", victim);
-        self.boot(false);
+        self.boot_without_ends(hits_all && !is_clean);
         let status = self.machine.status();
         let is_unverified = |one: &ecraid_engine::control::MemberStatus| {
             one.unverified && one.device.is_some_and(|(id, _)| id == disk)
@@ -52,6 +52,15 @@ impl Run {
         let is_evident = is_clean || pages >= frame.area_pages.into();
         assert!(!is_evident || !is_trusted, "d{disk} is trusted: {}", status.json());
         self.live_on(Appetite::Anything);
+    }
+
+    /// Writes that only the flush log had may be gone with it, but not in silence.
+    fn boot_without_ends(&mut self, lacks_flush_log: bool) {
+        self.boot(false);
+        if lacks_flush_log && !self.machine.status().doubtful_sectors.is_empty() {
+            let changed = self.accident().changed.clone();
+            self.model.exposed.extend(changed.into_iter().flatten());
+        }
     }
 
     fn pick_depth(&mut self, frame: Frame, end: End) -> u64 {
