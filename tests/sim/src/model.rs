@@ -219,6 +219,12 @@ impl Model {
         }
     }
 
+    /// The pages with changes that a crash may undo.
+    pub(crate) fn unflushed(&self) -> impl Iterator<Item = u64> + '_ {
+        let sectors = self.changes.values().flat_map(|change| &change.before);
+        sectors.map(|&(sector, _)| sector / PAGE_SECTORS)
+    }
+
     /// A clean stop makes every change durable.
     pub fn stop(&mut self) {
         self.changes.clear();

@@ -73,6 +73,9 @@ impl Run {
         if self.accident.is_none() && self.random.one_in(3) {
             self.harm(exposed);
         }
+        if let Some(accident) = &mut self.accident {
+            accident.cut.extend(self.model.unflushed());
+        }
         self.model.crash();
         self.command.clear();
         *self.tally.crashes.entry(self.family.name()).or_default() += 1;

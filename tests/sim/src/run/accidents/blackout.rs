@@ -73,9 +73,10 @@ impl Run {
             false => self.read_pages(&damage.erased),
         }
         // A write changes the parity that a missing cell hung on, or leaves part of a page unknown.
+        // One that a crash cuts short may have replaced a dark page, and not yet taken it off the list.
         self.accident().may_fail = match appetite {
             Appetite::Reads => Pages::new(),
-            Appetite::Pages => damage.missing,
+            Appetite::Pages => &damage.missing | &(may_fail & &self.accident().cut),
             Appetite::Anything => may_fail.clone(),
         };
         self.read_pages(&damage.erased);

@@ -35,6 +35,8 @@ pub struct Accident {
     pub may_refuse: Pages,
     /// The pages that users have changed.
     pub changed: Vec<Range<u64>>,
+    /// Those of them that a crash caught unflushed.
+    pub(super) cut: Pages,
 }
 
 /// The pages that any of `sectors` lies in.
@@ -79,12 +81,22 @@ impl Run {
         let status = self.machine.status();
         if !self.model.exposed.is_empty() || !status.doubtful_sectors.is_empty() {
             self.scrub("scrub repair recompute_parity");
+            // That takes no page that fails its checksum, so those must be restored first.
+            if self.has_checksums() && !self.lost_pages().is_empty() {
+                self.write_anew(&self.lost_pages());
+                self.scrub("scrub repair recompute_parity");
+            }
             let status = self.machine.status();
             let is_settled = status.mismatches == 0 && status.doubtful_sectors.is_empty();
             assert!(is_settled, "recomputing parity leaves doubt: {}", status.json());
         }
+        self.write_anew(&(&self.model.exposed | &self.lost_pages()));
+        (self.model.exposed, self.model.wrong) = Default::default();
+    }
+
+    /// Overwrites the `damaged` pages, which leaves none lost.
+    fn write_anew(&mut self, damaged: &Pages) {
         let limit = self.users.limit / PAGE_SECTORS;
-        let damaged = &self.model.exposed | &self.lost_pages();
         let damaged: Vec<_> = damaged.range(..limit).copied().collect();
         for run in damaged.chunk_by(|page, next| page + 1 == *next) {
             let sectors = run[0] * PAGE_SECTORS..(run[0] + run.len() as u64) * PAGE_SECTORS;
@@ -92,7 +104,6 @@ impl Run {
         }
         self.flush();
         assert_eq!(self.lost_pages(), Pages::new(), "overwriting does not heal");
-        (self.model.exposed, self.model.wrong) = Default::default();
     }
 
     /// Lets users work for a while, and leaves what is under way as it is.

@@ -27,6 +27,16 @@ struct Rot {
 }
 
 impl Rot {
+    /// The pages of the slices that `disks` have a share in. After a growth a member has none in
+    /// some stripes, and its rebuild does not read those.
+    fn pages_beside(&self, disks: DiskMask) -> Pages {
+        let is_held = |slice, cell| disks & bit(self.atlas.spot(slice, cell).0) != 0;
+        let slices = self.slices.iter().filter(|&&slice| {
+            self.atlas.stored_cells(slice).iter().any(|&cell| is_held(slice, cell))
+        });
+        slices.flat_map(|&slice| self.atlas.addresses(slice)).collect()
+    }
+
     /// Growth takes pages that always hold zeroes as they are, which would bring their rot to
     /// light: data that has no address, and the parity of no data.
     fn may_become_new_space(&self) -> bool {
@@ -167,7 +177,7 @@ impl Run {
         let spare = rot.tolerance - gone.count_ones() as usize;
         let verifies = rot.is_known || reads == "sequential" && spare > 0;
         if verifies {
-            let wrong = self.find_wrong();
+            let wrong = &self.find_wrong() & &rot.pages_beside(gone);
             assert!(spare < 2 || wrong.is_empty(), "a rebuild spreads corruption: {wrong:?}");
             self.check_in_doubt(&wrong);
         }
