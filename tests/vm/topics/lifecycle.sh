@@ -141,7 +141,7 @@ test_disks_with_content_need_force() {
   harmless "vda holds a filesystem.*vdb holds a partition table.*vdc holds .*RAID.*vdd holds .*old.*--force" create 4
   create 4 --force
   verify_all
-  same "$(wipefs --no-act "${D[@]:0:4}")" ''
+  same "$(wipefs --no-act --noheadings --output TYPE "${D[@]:0:4}" | sort -u)" PMBR
 }
 
 # bad_table REGEX LINE

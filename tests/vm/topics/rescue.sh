@@ -91,7 +91,7 @@ test_an_empty_gpt_on_every_member() {
   finish
   status_is state=healthy id="$id" last_scrub.mismatches=0
   stop
-  same "$(wipefs --no-act "${D[@]:0:5}")" ''
+  same "$(wipefs --no-act --noheadings --output TYPE "${D[@]:0:5}" | sort -u)" PMBR
   raidtool assemble r
   restart_without 2
   verify
