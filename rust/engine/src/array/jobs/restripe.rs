@@ -26,15 +26,19 @@ pub(super) const SKIPPED_BANDS: u32 = 4096;
 #[derive(Clone, Copy)]
 pub struct Window {
     /// The values of the cursor that it lies between.
-    pub(super) start: u32,
-    pub(super) end: u32,
-    pub(super) first_page: PageId,
+    start: u32,
+    end: u32,
+    first_page: PageId,
 }
 
 impl Window {
+    pub(super) fn stripes(&self, migration: &Migration) -> Range<u32> {
+        migration.stripes(self.start..self.end)
+    }
+
     /// The memory of a data page of the new layout, if that is in the window.
     pub(super) fn page(&self, migration: &Migration, stripe: u32, position: u32) -> Option<PageId> {
-        let stripes = migration.stripes(self.start..self.end);
+        let stripes = self.stripes(migration);
         let before = stripes.contains(&stripe).then(|| stripe - stripes.start)?;
         Some(self.first_page + before * migration.layout.stripe_data_pages() + position)
     }
@@ -61,19 +65,37 @@ impl<H: Host> Jobs<H> {
         let band_end = (cursor + 1).next_multiple_of(new.band_stripes());
         let end = if skipped > cursor { skipped } else { band_end.min(cursor + count) };
 
-        self.fence(
-            task,
-            control,
-            Fence::Window { stripes: migration.stripes(cursor..end), reads: false },
-        )
-        .await;
+        self.fence_steps(task, control, migration, cursor..end).await;
         let moved = if skipped > cursor {
             Ok((skip_empty(view, migration, cursor..end), 0))
         } else {
             self.move_windows(task, view, control, cursor..end).await.map(|pages| (end, pages))
         };
-        let reached = moved.as_ref().map_or(cursor, |&(reached, _)| reached);
-        self.progress.set_reshape(reached);
+        self.end_restripe_step(task, control, moved).await
+    }
+
+    /// Holds back writes to the stripes that `steps` of the cursor stand for.
+    pub(super) async fn fence_steps(
+        &self,
+        task: Task<'_, H>,
+        control: &ControlGuard<'_, H>,
+        migration: &Migration,
+        steps: Range<u32>,
+    ) {
+        let stripes = migration.stripes(steps);
+        self.fence(task, control, Fence::Window { stripes, reads: false }).await;
+    }
+
+    /// Saves the cursor that a step has `moved` to, lifts its fence, and gives its traffic.
+    pub(super) async fn end_restripe_step(
+        &self,
+        task: Task<'_, H>,
+        control: &ControlGuard<'_, H>,
+        moved: Result<(u32, u64)>,
+    ) -> Result<u64> {
+        if let Ok((cursor, _)) = moved {
+            self.progress.set_reshape(cursor);
+        }
         let saved = self.checkpoint(task).await;
         self.lift_fence(control);
         saved?;
@@ -90,13 +112,10 @@ impl<H: Host> Jobs<H> {
     ) -> Result<u64> {
         let migration = view.layouts.next.as_ref().ok_or(IoFailed)?;
         let (old, new) = (&view.current.layout, &migration.layout);
-        let most = self.window_stripes(memory, new);
         let mut traffic_pages = 0;
-        for start in steps.clone().step_by(most as usize) {
-            let window =
-                Window { start, end: steps.end.min(start + most), first_page: memory.0.start };
+        for window in self.windows(memory, new, steps) {
             let (mut olds, mut news) = (List::new(), List::new());
-            for stripe in migration.stripes(window.start..window.end) {
+            for stripe in window.stripes(migration) {
                 let before = olds.len();
                 let mut blanks = List::new();
                 for (position, place) in sources(view, migration, stripe) {
@@ -120,10 +139,17 @@ impl<H: Host> Jobs<H> {
         Ok(traffic_pages)
     }
 
-    /// How many stripes of `new` a window holds.
-    pub(super) fn window_stripes(&self, memory: &WindowPages, new: &Layout) -> u32 {
+    /// Cuts `steps` into as many stripes of `new` as `memory` holds at once.
+    pub(super) fn windows(
+        &self,
+        memory: &WindowPages,
+        new: &Layout,
+        steps: Range<u32>,
+    ) -> impl Iterator<Item = Window> {
         let pages = self.restripe_window_pages(&self.view().current.layout).min(memory.0.len());
-        (pages as u32 / new.stripe_data_pages()).max(1)
+        let (most, first_page) = ((pages as u32 / new.stripe_data_pages()).max(1), memory.0.start);
+        let starts = steps.clone().step_by(most as usize);
+        starts.map(move |start| Window { start, end: steps.end.min(start + most), first_page })
     }
 
     pub(super) async fn dispatch_all(
@@ -153,10 +179,7 @@ impl<H: Host> Jobs<H> {
     ) -> Outcome {
         let (view, stripe) = (self.view(), context.stripe());
         let (old, migration) = (&view.current.layout, view.layouts.next.as_ref().ok_or(IoFailed)?);
-        let target = |position| {
-            let page = old.address(stripe, position).filter(|&page| page < migration.kept_pages)?;
-            migration.layout.locate(page)
-        };
+        let target = |position| destination(old, migration, stripe, position);
         let memory = |place: Place| window.page(migration, place.stripe, place.position);
         let (moved, mut is_checked) = (migration.stripes(0..window.start), false);
         for (position, place) in
@@ -239,6 +262,17 @@ pub(super) fn sort_unique(stripes: &mut List<u32>) {
     list::sort_by_key(stripes, |&stripe| stripe);
     let mut last = None;
     stripes.retain(|&mut stripe| last.replace(stripe) != Some(stripe));
+}
+
+/// Where a data page of an `old` stripe goes, if it is kept.
+pub(super) fn destination(
+    old: &Layout,
+    migration: &Migration,
+    stripe: u32,
+    position: u32,
+) -> Option<Place> {
+    let page = old.address(stripe, position).filter(|&page| page < migration.kept_pages)?;
+    migration.layout.locate(page)
 }
 
 /// The pieces of a new stripe that come from old ones: their new position and old place.

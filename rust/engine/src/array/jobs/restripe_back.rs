@@ -2,10 +2,9 @@
 //! Owns a step of a restripe that was cancelled. The cursor goes back, and the data that it passes
 //! is written to its old places as a user's would be: an old stripe may hold data that never moved.
 
-use super::restripe::{sort_unique, sources, step_stripes, Window, SKIPPED_BANDS};
+use super::restripe::{destination, sort_unique, sources, step_stripes, Window, SKIPPED_BANDS};
 use super::worker::StripeOp;
 use super::Jobs;
-use crate::array::request::admission::Fence;
 use crate::array::request::ControlGuard;
 use crate::array::state::view::{LayoutState, LayoutView, WindowPages};
 use crate::array::stripe::context::StripeContext;
@@ -36,17 +35,12 @@ impl<H: Host> Jobs<H> {
         let moved = band_start.max(cursor.saturating_sub(step_stripes(&new.layout, budget_pages)));
         let steps = if skipped < cursor { skipped..cursor } else { moved..cursor };
 
-        let stripes = migration.stripes(steps.clone());
-        self.fence(task, control, Fence::Window { stripes, reads: false }).await;
+        self.fence_steps(task, control, migration, steps.clone()).await;
         let moved = match skipped < cursor {
             true => Ok((skip_empty(migration, new, steps), 0)),
             false => self.move_back(task, view, control, steps).await.map(|pages| (moved, pages)),
         };
-        self.progress.set_reshape(moved.as_ref().map_or(cursor, |&(reached, _)| reached));
-        let saved = self.checkpoint(task).await;
-        self.lift_fence(control);
-        saved?;
-        Ok(moved?.1)
+        self.end_restripe_step(task, control, moved).await
     }
 
     /// Moves the stripes that `steps` of the cursor stand for, and gives the traffic.
@@ -68,13 +62,10 @@ impl<H: Host> Jobs<H> {
         }
         // A first write that a crash undid would else come back with its copy.
         self.checkpoint(task).await?;
-        let most = self.window_stripes(memory, &new.layout);
         let mut traffic_pages = 0;
-        for start in steps.clone().step_by(most as usize) {
-            let window =
-                Window { start, end: steps.end.min(start + most), first_page: memory.0.start };
+        for window in self.windows(memory, &new.layout, steps) {
             let (mut news, mut olds) = (List::new(), List::new());
-            for stripe in migration.stripes(start..window.end).filter(|&at| new.is_written(at)) {
+            for stripe in window.stripes(migration).filter(|&at| new.is_written(at)) {
                 news.push(stripe)?;
                 sources(view, migration, stripe).try_for_each(|(_, old)| olds.push(old.stripe))?;
             }
@@ -115,8 +106,8 @@ impl<H: Host> Jobs<H> {
             view.layouts.next.as_ref().zip(view.next.as_ref()).ok_or(IoFailed)?;
         let old = &view.current.layout;
         let memory = |position| {
-            let page = old.address(stripe, position).filter(|&page| page < migration.kept_pages)?;
-            let place = new.layout.locate(page).filter(|place| new.is_written(place.stripe))?;
+            let place = destination(old, migration, stripe, position);
+            let place = place.filter(|place| new.is_written(place.stripe))?;
             window.page(migration, place.stripe, place.position)
         };
         for position in (0..old.stripe_data_pages()).filter(|&at| memory(at).is_some()) {
