@@ -15,6 +15,7 @@ use super::Metadata;
 use crate::array::state::member_io::IoList;
 use crate::array::state::members::access::Access;
 use crate::array::state::members::Member;
+use crate::array::sums::pages::hash_of_checksum;
 use crate::array::sums::Sums;
 use crate::array::Outcome;
 use crate::format::{Entry, Frame, Trailer};
@@ -208,16 +209,21 @@ fn entries(mut member_page: u64, pages: &[PageId]) -> impl Iterator<Item = (Entr
 impl RecordSizes {
     fn of(sums: &Sums<impl Host>, io_list: &IoList) -> Self {
         let mut sizes = Self { hashes: [0; 64], pages: [0; 64], roles: Set::EMPTY };
+        let mut later = io_list.checksums();
         for (role, member_page, pages) in io_list.iter() {
-            let at = role.index();
+            let (at, noted) = (role.index(), later);
+            later = later.get(pages.len()..).unwrap_or_default();
             let Some((hash, size)) = sizes.hashes.get_mut(at).zip(sizes.pages.get_mut(at)) else {
                 continue;
             };
             sizes.roles |= Set::of(role);
             for (entry, pages) in entries(member_page, pages) {
                 *size = size.saturating_add(if entry.zero { 1 } else { entry.pages });
-                for (member_page, &page) in (entry.row..).zip(pages).filter(|_| !entry.zero) {
-                    *hash = hash.wrapping_add(sums.journal_hash(page, member_page));
+                for (row, &page) in (entry.row..).zip(pages).filter(|_| !entry.zero) {
+                    *hash = hash.wrapping_add(match noted.get((row - member_page) as usize) {
+                        Some(&checksum) => hash_of_checksum(checksum, row),
+                        None => sums.journal_hash(page, row),
+                    });
                 }
             }
         }

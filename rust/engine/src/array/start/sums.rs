@@ -43,7 +43,7 @@ impl<H: Host> Admin<H> {
             });
             let Some(role) = role else { continue };
             let content = if page.source == Source::Zeroes { ZERO } else { buffer };
-            self.set_sums(task, role, page.member_page, &[content]).await;
+            self.set_sums(task, role, page.member_page, &[content], &[]).await;
         }
     }
 

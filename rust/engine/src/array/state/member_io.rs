@@ -22,6 +22,8 @@ struct Stretch {
 pub struct IoList {
     stretches: List<Stretch>,
     pages: List<PageId>,
+    /// Those of `pages`, while they are noted.
+    checksums: List<u32>,
     /// Whether a cell was added that has no place, no memory or no room here.
     is_broken: bool,
 }
@@ -29,8 +31,9 @@ pub struct IoList {
 impl IoList {
     /// A list to which so much can be added without allocating.
     pub fn with_capacity(stretches: usize, pages: usize) -> core::result::Result<Self, NoMemory> {
+        let checksums = List::with_capacity(pages)?;
         let (stretches, pages) = (List::with_capacity(stretches)?, List::with_capacity(pages)?);
-        Ok(Self { stretches, pages, is_broken: false })
+        Ok(Self { stretches, pages, checksums, is_broken: false })
     }
 
     pub fn clear(&mut self) {
@@ -91,6 +94,25 @@ impl IoList {
             *rest = later;
             Some((stretch.role, stretch.first_page, pages))
         })
+    }
+
+    /// Keeps the `checksum` of each page, as far as there is room. Neither the list nor its pages may
+    /// change until [`Self::forget_checksums`].
+    #[inline]
+    pub fn note_checksums(&mut self, checksum: impl Fn(PageId) -> u32) {
+        self.forget_checksums();
+        let mut pages = self.pages.iter();
+        pages.all(|&page| self.checksums.push_within_capacity(checksum(page)).is_ok());
+    }
+
+    pub fn forget_checksums(&mut self) {
+        self.checksums.truncate(0);
+    }
+
+    /// Those that are noted, from the first page on.
+    #[inline]
+    pub fn checksums(&self) -> &[u32] {
+        &self.checksums
     }
 
     /// The memory of `member_page` of `role`.

@@ -140,12 +140,14 @@ impl<H: Host> Stripes<H> {
         let is_journaled = !fresh && matches!(mode, WriteMode::Journaled);
         let journaled = if is_journaled {
             let is_whole = self.budget.is_rotational && context.lists_whole_stripe();
+            self.note_checksums(&mut context.io_list);
             self.join_batch(task, &context.io_list, &context.access, 0, is_whole).await
         } else {
             Ok(())
         };
         let placed = journaled.is_ok()
             && self.write_in_place(task, &context.io_list, &context.access, DiskSet::ALL).await;
+        context.io_list.forget_checksums();
         if journaled.is_ok() && self.has_sums() && !context.absent.is_empty() {
             apart!(self.forget_unstored(task, context));
         }

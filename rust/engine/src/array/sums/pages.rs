@@ -24,6 +24,12 @@ fn stored(checksum: u32) -> u32 {
     checksum.max(1)
 }
 
+/// The [`Sums::journal_hash`] of a page whose checksum is known.
+#[inline]
+pub fn hash_of_checksum(checksum: u32, member_page: u64) -> u64 {
+    xxh64(&checksum.to_le_bytes(), member_page)
+}
+
 /// Stands for the checksums of some pages, in their order.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Digest(u64);
@@ -94,27 +100,32 @@ impl<H: Host> Sums<H> {
     ) -> bool {
         if self.has_sums() {
             io_list.check(&self.host);
+            let mut noted = io_list.checksums();
             for (role, member_page, pages) in io_list.iter() {
                 if disks == DiskSet::ALL || (access.writers(role) & disks).any() {
-                    apart!(self.set_sums(task, role, member_page, pages));
+                    apart!(self.set_sums(task, role, member_page, pages, noted));
                 }
+                noted = noted.get(pages.len()..).unwrap_or_default();
             }
         }
         self.write_members(task, io_list, access, disks).await
     }
 
-    /// Notes that `role` holds `pages` from `member_page` on.
+    /// Notes that `role` holds `pages` from `member_page` on. `noted` has the checksums of the first.
     pub async fn set_sums(
         &self,
         task: Task<'_, H>,
         role: Role,
         member_page: u64,
         pages: &[PageId],
+        noted: &[u32],
     ) {
         let mut sums = [UNKNOWN; PIECE];
         for (first, pages) in pieces_of(member_page, pages) {
             let Some(spot) = self.locate(role, first) else { continue };
-            sums.iter_mut().zip(pages).for_each(|(sum, &page)| *sum = self.sum_of(page));
+            for ((at, sum), &page) in ((first - member_page) as usize..).zip(&mut sums).zip(pages) {
+                *sum = noted.get(at).map_or_else(|| self.sum_of(page), |&noted| stored(noted));
+            }
             self.put(task, spot, sums.get(..pages.len()).unwrap_or_default()).await;
         }
     }
@@ -265,14 +276,31 @@ impl<H: Host> Sums<H> {
     #[inline]
     pub fn journal_hash(&self, page: PageId, member_page: u64) -> u64 {
         match self.has_sums() {
-            true => xxh64(&self.host.checksum(page).to_le_bytes(), member_page),
+            true => hash_of_checksum(self.host.checksum(page), member_page),
             false => self.host.hash(page, member_page),
+        }
+    }
+
+    /// Computes the checksums of `io_list` once, for both the journal and the table.
+    #[inline(never)]
+    pub fn note_checksums(&self, io_list: &mut IoList) {
+        if self.has_sums() {
+            io_list.note_checksums(|page| self.checksum_of(page));
+        }
+    }
+
+    #[inline]
+    fn checksum_of(&self, page: PageId) -> u32 {
+        if page == ZERO {
+            self.map.zero_sum.get() as u32
+        } else {
+            self.host.checksum(page)
         }
     }
 
     #[inline]
     fn sum_of(&self, page: PageId) -> u32 {
-        stored(if page == ZERO { self.map.zero_sum.get() as u32 } else { self.host.checksum(page) })
+        stored(self.checksum_of(page))
     }
 
     async fn get(&self, task: Task<'_, H>, spot: Spot, sums: &mut [u32]) {
