@@ -178,7 +178,7 @@ fn boot_one(boot: &Boot, keep: impl FnMut(Figures)) -> Result<()> {
     vm.args(["--append", "transparent_hugepage=always"]);
     let drivers = if boot.side == Side::Md { "raid456" } else { "dm-mod" };
     let script = format!(
-        "{PREPARE}\nmodprobe {drivers}\ncp \"$CHECKOUT/{OUT}/guest\" .\n./guest --guest '{}'",
+        "{PREPARE}\nmodprobe {drivers}\ncp \"$CHECKOUT/{OUT}/guest\" .\n./guest --guest '{}' || {{ dmesg | tail >&2; false; }}",
         serde_json::to_string(boot)?
     );
     each_line(&mut vm, &script, keep).with_context(|| format!("{:?} on {:?}", boot.side, boot.rig))

@@ -10,12 +10,13 @@ use anyhow::Result;
 use std::time::Instant;
 
 const DISK_BYTES: u64 = 520 * MIB;
-const STRETCH: f64 = 6.0;
 const LOST: usize = 2;
 
 pub fn measure(boot: &Boot) -> Result<()> {
     let (disks, paths) = Disks::start(Kind::Spinning, MEMBERS + 2, DISK_BYTES)?;
     let (replacement, ninth) = (&paths[MEMBERS], &paths[MEMBERS + 1]);
+    // As little as lets each side's CPU keep up, since the arrays' timers are not stretched.
+    let stretch = if boot.side == Side::Md { 6.0 } else { 3.0 };
     let full_array = || {
         disks.blank();
         let array = Array::create(boot.side, &paths)?;
@@ -27,7 +28,7 @@ pub fn measure(boot: &Boot) -> Result<()> {
     };
     let time = |case, array: &Array, start: &dyn Fn() -> Result<()>| {
         let before = disks.settle()?;
-        disks.set_stretch(STRETCH);
+        disks.set_stretch(stretch);
         let (busy_s, began) = (shell::busy_s()?, Instant::now());
         start()?;
         array.wait_for_job()?;
@@ -35,7 +36,7 @@ pub fn measure(boot: &Boot) -> Result<()> {
         let cpu = (shell::busy_s()? - busy_s) / seconds;
         disks.set_stretch(1.0);
         let moved = (disks.settle()?.bytes - before.bytes) as f64 / 1e6;
-        boot.report(case, &[(SECONDS, seconds / STRETCH), (TRAFFIC, moved), (CPU, cpu)]);
+        boot.report(case, &[(SECONDS, seconds / stretch), (TRAFFIC, moved), (CPU, cpu)]);
         anyhow::Ok(())
     };
     if boot.cases.iter().any(|case| case != "append") {

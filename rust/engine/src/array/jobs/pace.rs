@@ -16,7 +16,7 @@ const STEPS_PER_SECOND: u64 = 8;
 const ROTATIONAL_STEPS_PER_SECOND: u64 = 4;
 /// The time between checkpoints. On rotational members each costs seeks to both ends.
 const CHECKPOINT_MS: u64 = 500;
-const ROTATIONAL_CHECKPOINT_MS: u64 = 3000;
+const ROTATIONAL_CHECKPOINT_MS: u64 = 10_000;
 
 #[derive(Default)]
 pub struct Pace {
