@@ -22,6 +22,13 @@ put() {
   xfs_io -f "${commands[@]}" "$MODEL"
 }
 
+# scrawl OFFSET LENGTH [COMMAND…]: as put, but with no flush.
+scrawl() {
+  local write="pwrite -q -i $NOISE -s $((SRANDOM % (8 * M) & ~511)) -b $2 $1 $2"
+  xfs_io -d -c "$write" "${@:3}" "$A"
+  xfs_io -f -c "$write" "$MODEL"
+}
+
 fill() { put 0 "$(bytes_of "$A")"; }
 
 # scribble [BYTES] [SECTOR_BYTES]: writes of many sizes and alignments within the first bytes.

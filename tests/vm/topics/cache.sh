@@ -2,13 +2,6 @@
 # SPDX-License-Identifier: GPL-2.0
 # The write cache, and what it and the members' zeroing spare the disks.
 
-# scrawl OFFSET LENGTH [COMMAND…]: as put, but with no flush.
-scrawl() {
-  local write="pwrite -q -i $NOISE -s $((SRANDOM % (8 * M) & ~511)) -b $2 $1 $2"
-  xfs_io -d -c "$write" "${@:3}" "$A"
-  xfs_io -f -c "$write" "$MODEL"
-}
-
 # is_on_member OFFSET DISK MEMBER_OFFSET: the model's page is in that place.
 is_on_member() {
   dd if="${D[$2]}" bs=4k skip="$3" count=1 iflag=direct,skip_bytes status=none |

@@ -94,6 +94,44 @@ test_minimal_zeroes_nothing_and_discards_work() {
   verify_degraded 6
 }
 
+# grow_after put|scrawl STRATEGY: sets READ_BYTES to what a growth reads just after 5 MiB were written so.
+grow_after() {
+  create 6 --force
+  put 0 $((10 * M))
+  message pause
+  raidtool reshape r --add "${D[6]}" --strategy "$2" --force
+  "$1" 0 $((5 * M))
+  start_counting
+  message resume
+  finish
+  count
+  restart_without 2
+  verify
+  stop
+}
+
+# spares STRATEGY KIB: the cache saves a growth so many reads.
+spares() {
+  local flushed saved_kib
+  grow_after put "$1"
+  flushed=$READ_BYTES
+  # The cache keeps a write for 5 seconds, which may be over before a loaded host resumes the job.
+  for _ in 1 2 3; do
+    grow_after scrawl "$1"
+    saved_kib=$(((flushed - READ_BYTES) / K))
+    ((saved_kib < $2)) || break
+  done
+  figure "$1 reads $((flushed / K)) KiB, and $saved_kib KiB less with half of the data in the cache"
+  holds "$saved_kib >= $2"
+}
+
+# In place a seventh of the data moves. A restripe reads all of it, and its parity.
+test_what_the_write_cache_holds_is_not_read_again() {
+  spares append 640
+  spares minimal 640
+  spares restripe 7500
+}
+
 test_an_appended_array_grows_again_is_rebuilt_and_restripes() {
   local size
   loop_disks 16M 512 "${!D[@]}"

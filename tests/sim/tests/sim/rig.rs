@@ -119,13 +119,17 @@ impl Rig {
 
     /// Writes new data, and flushes.
     pub fn write(&mut self, sectors: Range<u64>) {
+        self.write_unflushed(sectors);
+        self.request(RequestKind::Flush, 0..0, &[]).expect("a flush");
+    }
+
+    pub fn write_unflushed(&mut self, sectors: Range<u64>) {
         self.expected.resize(self.expected.len().max(sectors.end as usize), 0);
         for part in parts(sectors) {
             let data: Vec<_> = part.clone().map(|_| self.machine.world().random.word()).collect();
             self.expected[part.start as usize..part.end as usize].copy_from_slice(&data);
             self.request(RequestKind::Write, part, &data).expect("a write");
         }
-        self.request(RequestKind::Flush, 0..0, &[]).expect("a flush");
     }
 
     /// Whether a read of `sectors` succeeds. If so, it must be right.

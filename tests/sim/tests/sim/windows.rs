@@ -6,6 +6,7 @@ use ecraid_engine::bits::bit;
 use ecraid_engine::control::Health;
 use ecraid_engine::host::RequestKind;
 use ecraid_sim::disk::Traffic;
+use std::ops::Range;
 
 /// The first member's traffic while `rig` takes in a disk.
 fn grow(rig: &mut Rig, options: &str) -> Traffic {
@@ -52,6 +53,19 @@ fn rotational_members_are_flushed_less_than_half_as_often() {
 }
 
 #[test]
+fn a_growth_is_reported_as_done_only_once_the_members_say_so() {
+    let mut rig = Rig::small(1, 5);
+    rig.write(0..1024);
+    rig.command(&format!("reshape add d{} strategy minimal", rig.new_disk()));
+    let all = rig.machine.held_disks();
+    rig.machine.run_until("the end", |machine| machine.status().job.is_none());
+    let size = rig.size_sectors();
+    rig.machine.crash();
+    rig.open(all);
+    assert_eq!(rig.size_sectors(), size);
+}
+
+#[test]
 fn rot_in_a_merged_read_does_not_move() {
     let mut rig = Rig::small(1, 5).filled();
     let first = rig.frame.data_page() + 100;
@@ -72,6 +86,41 @@ fn a_merged_read_that_fails_is_made_again_a_stripe_at_a_time() {
         assert!(status.members.iter().any(|member| member.read_errors > 0));
         rig.run("scrub repair");
         rig.audit();
+    }
+}
+
+/// The sectors that a write to `cached` and a growth in place just after it read together.
+fn reads_in_place(code: &'static str, options: &str, cached: Range<u64>, is_flushed: bool) -> u64 {
+    let mut rig = Rig::new(1, code, options, 6, 32 * MIB);
+    rig.write(0..4096);
+    rig.command("pause");
+    rig.command(&format!("reshape add d{} strategy minimal", rig.new_disk()));
+    let all = rig.machine.held_disks();
+    rig.take_traffic();
+    rig.write_unflushed(cached);
+    if is_flushed {
+        rig.request(RequestKind::Flush, 0..0, &[]).unwrap();
+    }
+    rig.run("resume");
+    let reads = rig.take_traffic().iter().map(|disk| disk.read_sectors).sum();
+    rig.audit();
+    rig.restart(all & !bit(2u8) & !bit(6u8));
+    rig.check_range(0..8192);
+    reads
+}
+
+#[test]
+fn growth_in_place_does_not_read_the_pages_that_the_write_cache_holds() {
+    let arrays = [(DEFAULT_CODE, ""), ("rdp", "checksums off"), ("rdp", "element_size 16k")];
+    for (code, options) in arrays {
+        let saved = |cached: Range<u64>| {
+            reads_in_place(code, options, cached.clone(), true)
+                - reads_in_place(code, options, cached, false)
+        };
+        // It ends within a page, which must still be read.
+        let sectors = saved(0..1019);
+        println!("{code} {options}: {sectors} sectors fewer");
+        assert!((128..1019).contains(&sectors) && sectors % 8 == 0, "{code}: {sectors}");
     }
 }
 

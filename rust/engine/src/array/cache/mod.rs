@@ -383,6 +383,19 @@ impl WriteCache {
         }
     }
 
+    /// Whether at least half of its chunks, and any, start at a page of the array that is `wanted`.
+    pub fn is_mostly(&self, wanted: impl Fn(u64) -> bool) -> bool {
+        let (mut all, mut found) = (0, 0);
+        self.each(|_, shard| {
+            for chunk in shard.store.generations().iter().flat_map(|age| age.chunks.iter()) {
+                let sector = chunk.range().start + u64::from(chunk.sectors.trailing_zeros());
+                all += 1;
+                found += usize::from(wanted(sector / PAGE_SECTORS));
+            }
+        });
+        found > 0 && 2 * found >= all
+    }
+
     /// The first stretch of `sectors` that the closed generation has.
     pub fn first_closed(&self, sectors: Range<u64>) -> Option<Range<u64>> {
         by_chunk(sectors).find_map(|part| {

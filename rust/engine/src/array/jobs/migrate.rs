@@ -8,8 +8,9 @@
 //! at once, and one checkpoint ends the step.
 
 use super::course::{between, Course};
-use super::window::{BatchLimits, InPlaceWindow};
+use super::window::{BatchLimits, InPlaceWindow, Lender};
 use super::Jobs;
+use crate::array::cache::copy_page;
 use crate::array::request::admission::Fence;
 use crate::array::request::ControlGuard;
 use crate::array::stripe::context::StripeContext;
@@ -41,6 +42,16 @@ struct Step<'a> {
     window: InPlaceWindow<'a>,
     budget_pages: u64,
     lot_pages: u32,
+    has_loan: bool,
+}
+
+/// How far a step may go.
+#[derive(Clone, Copy)]
+struct Reach {
+    end: u32,
+    budget_pages: u64,
+    /// Whether it has a generation of the write cache on loan.
+    has_loan: bool,
 }
 
 pub fn batch_stripes(course: &Course<'_>) -> u32 {
@@ -60,33 +71,47 @@ impl<H: Host> Jobs<H> {
         let cursor = self.progress.reshape();
         let first = course.skip_empty(cursor, course.ahead(cursor, SKIPPED_STRIPES));
         let end = course.ahead(first, stripes.max(BATCH_STRIPES));
+        let has_loan = self.is_worth_a_loan(&course, between(cursor, end))
+            && self.borrow_generation(task, control).await;
 
         self.fence(task, control, Fence::Window { stripes: between(cursor, end), reads: true })
             .await;
-        let mut is_saved = true;
-        let moved =
-            apart!(self.move_in_place(task, control, course, (end, budget_pages), &mut is_saved));
+        let (reach, mut is_saved) = (Reach { end, budget_pages, has_loan }, true);
+        let moved = apart!(self.move_in_place(task, control, course, reach, &mut is_saved));
         // Even after a failure: no user may write behind a cursor that a crash would take back.
         let saved = if is_saved { Ok(()) } else { apart!(self.checkpoint(task)) };
         self.lift_fence(control);
+        if has_loan {
+            self.return_generation(control);
+        }
         saved?;
         moved
     }
 
-    /// Moves one window after another up to `end`, or for `budget_pages`, and gives the traffic.
+    /// A loan has the write cache written back early, which pays only if most of it is in `stripes`.
+    #[inline(never)]
+    fn is_worth_a_loan(&self, course: &Course<'_>, stripes: Range<u32>) -> bool {
+        let place = |page| course.migration.layout.locate(page);
+        !self.cached.has_marks()
+            && self
+                .cache
+                .is_mostly(|page| place(page).is_some_and(|at| stripes.contains(&at.stripe)))
+    }
+
+    /// Moves one window after another as far as `reach`, and gives the traffic.
     /// `is_saved` tells whether the cursor is durable.
     async fn move_in_place(
         &self,
         task: Task<'_, H>,
         control: &ControlGuard<'_, H>,
         course: Course<'_>,
-        (end, budget_pages): (u32, u64),
+        Reach { end, budget_pages, has_loan }: Reach,
         is_saved: &mut bool,
     ) -> Result<u64> {
         let mut traffic_pages = 0;
         loop {
-            let mut step =
-                self.begin_step(course, control.0.clone(), budget_pages - traffic_pages)?;
+            let left_pages = budget_pages - traffic_pages;
+            let mut step = self.begin_step(course, control.0.clone(), left_pages, has_loan)?;
             *is_saved = apart!(self.move_window(task, &mut step, self.progress.reshape(), end))?;
             traffic_pages += step.window.traffic_pages;
             if self.progress.reshape() == end || traffic_pages >= budget_pages {
@@ -101,6 +126,7 @@ impl<H: Host> Jobs<H> {
         course: Course<'a>,
         memory: Range<PageId>,
         budget_pages: u64,
+        has_loan: bool,
     ) -> Result<Owned<Step<'a>>> {
         let limits = BatchLimits {
             record_pages: self.frame.record_pages(),
@@ -114,6 +140,7 @@ impl<H: Host> Jobs<H> {
             window,
             budget_pages,
             lot_pages,
+            has_loan,
         })?)
     }
 
@@ -143,14 +170,16 @@ impl<H: Host> Jobs<H> {
         mut cursor: u32,
         end: u32,
     ) -> Result<u32> {
-        let Step { course, planner, window, budget_pages, lot_pages } = step;
+        let Step { course, planner, window, budget_pages, lot_pages, has_loan } = step;
+        let copy_lent = |page, memory| self.copy_lent(page, memory);
+        let lender = has_loan.then_some::<Lender<'_>>(&copy_lent);
         loop {
             cursor = course.skip_empty(cursor, end);
             if cursor == end || !window.made.is_empty() && window.traffic_pages >= *budget_pages {
                 break;
             }
             let unit = course.plan(planner, cursor)?;
-            if !window.admit(planner, cursor, &unit)? {
+            if !window.admit(planner, cursor, &unit, lender)? {
                 let has_any = !window.made.is_empty();
                 ensure!(has_any, Invalid, "a unit of the reshape does not fit in the log");
                 break;
@@ -166,6 +195,16 @@ impl<H: Host> Jobs<H> {
         window.close_batch()?;
         self.hand_over(task, window.close_lot()?).await;
         Ok(cursor)
+    }
+
+    /// Copies the array's `page` to `memory`, if the generation on loan has all of it.
+    fn copy_lent(&self, page: u64, memory: PageId) -> bool {
+        let mut is_copied = false;
+        self.cache.visit_closed(page..page + 1, |cached| {
+            is_copied = cached.sectors == u8::MAX;
+            copy_page(&self.host, memory, cached.memory, cached.sectors);
+        });
+        is_copied
     }
 
     /// A worker's part of a window. Gives the pages that it has read beyond the plan.

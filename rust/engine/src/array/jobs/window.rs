@@ -57,6 +57,9 @@ impl Extents {
     }
 }
 
+/// Copies a page of the array to memory and tells so, if it has what the members hold of that.
+pub type Lender<'a> = &'a (dyn Fn(u64, PageId) -> bool + Sync);
+
 /// The outputs of some units that overwrite live cells.
 pub struct Batch {
     pub writes: IoList,
@@ -138,7 +141,13 @@ impl<'a> InPlaceWindow<'a> {
 
     /// Takes in the `unit` after `cursor`, which `planner` holds, unless there is no room for it.
     #[inline(never)]
-    pub fn admit(&mut self, planner: &UnitPlanner, cursor: u32, unit: &Unit) -> Result<bool> {
+    pub fn admit(
+        &mut self,
+        planner: &UnitPlanner,
+        cursor: u32,
+        unit: &Unit,
+        lender: Option<Lender<'_>>,
+    ) -> Result<bool> {
         let planes = self.source.element_pages as usize;
         let outputs = planner.outputs().iter().filter(|output| !output.zero).count();
         let has_room = |cells: usize| cells * planes <= self.free.len();
@@ -153,7 +162,7 @@ impl<'a> InPlaceWindow<'a> {
             self.outputs.get_mut(term.output as usize).ok_or(IoFailed)?.1 += 1;
         }
         for terms in planner.terms().chunk_by(|one, next| one.stripe == next.stripe) {
-            self.place_terms(terms, merges)?;
+            self.place_terms(terms, merges, lender)?;
         }
         for &(first, _) in self.outputs.iter().filter(|&&(first, terms)| first != ZERO && terms > 0)
         {
@@ -212,7 +221,12 @@ impl<'a> InPlaceWindow<'a> {
     }
 
     /// Has the cells of one stripe's `terms` read with the lot's, if it `merges` and they can be.
-    fn place_terms(&mut self, terms: &[Term], merges: bool) -> Result<()> {
+    fn place_terms(
+        &mut self,
+        terms: &[Term],
+        merges: bool,
+        lender: Option<Lender<'_>>,
+    ) -> Result<()> {
         let (source, pages) = (self.source, self.source.element_pages);
         let spot = |term: &Term| source.spot(term.stripe, term.cell, 0);
         let is_there = |(role, _)| self.access.is_trusted(Role::from_stored(role));
@@ -231,11 +245,31 @@ impl<'a> InPlaceWindow<'a> {
                 memory = if is_copy { first } else { self.take_cell() };
                 *self.cells.get_mut(cell).ok_or(IoFailed)? = memory;
                 let (role, member_page) = spot(term).ok_or(IoFailed)?;
-                self.reads.push(Extent { role, member_page, memory, pages })?;
-                self.traffic_pages += u64::from(pages);
+                self.place_read(term, Extent { role, member_page, memory, pages }, lender)?;
             }
             self.terms.push(Term { output: first, ..*term })?;
             self.sources.push(memory)?;
+        }
+        Ok(())
+    }
+
+    /// Has the cell of `term` read from `whole`, but for the pages that `lender` has.
+    fn place_read(&mut self, term: &Term, whole: Extent, lender: Option<Lender<'_>>) -> Result<()> {
+        let source = self.source;
+        let ordinal =
+            || source.code.data_cells(source.order).iter().position(|&at| at == term.cell);
+        let Some((copy, ordinal)) = lender.and_then(|copy| Some((copy, ordinal()? as u32))) else {
+            self.traffic_pages += u64::from(whole.pages);
+            return self.reads.push(whole);
+        };
+        for plane in 0..whole.pages {
+            let (member_page, memory) =
+                (whole.member_page + u64::from(plane), whole.memory + plane);
+            let page = source.address(term.stripe, ordinal * whole.pages + plane);
+            if !page.is_some_and(|page| copy(page, memory)) {
+                self.traffic_pages += 1;
+                self.reads.push(Extent { member_page, memory, pages: 1, ..whole })?;
+            }
         }
         Ok(())
     }

@@ -5,6 +5,7 @@
 //! It hands each stripe's part to that stripe's lane, with a pass as a request has, so a fence holds
 //! it back and waits for it. It takes no control lock, whose holder may wait for it.
 
+use super::loan::Loan;
 use super::route::Pass;
 use super::{ControlGuard, Requests};
 use crate::array::cache::flush_log::Logged;
@@ -26,6 +27,7 @@ pub struct Destaging<H: Host> {
     pub waiting: H::Queue,
     /// Flushes and durable writes that wait for the stripes.
     pub flushes: H::Queue,
+    pub(super) loan: Loan,
     is_requested: bool,
     /// How many generations have been closed or are about to be, and how many retired.
     begun: u64,
@@ -37,7 +39,8 @@ pub struct Destaging<H: Host> {
 impl<H: Host> Destaging<H> {
     pub fn new() -> core::result::Result<Monitor<Self>, NoMemory> {
         let (waiting, flushes, spans) = (H::Queue::default(), H::Queue::default(), List::new());
-        Monitor::new(Self { waiting, flushes, is_requested: false, begun: 0, ended: 0, spans })
+        let (loan, is_requested) = (Loan::None, false);
+        Monitor::new(Self { waiting, flushes, loan, is_requested, begun: 0, ended: 0, spans })
     }
 }
 
@@ -160,6 +163,7 @@ impl<H: Host> Requests<H> {
         if self.losses.get() != losses {
             self.warn(format_args!("writes that had ended could not be stored; flushes fail until the array is started again"));
         }
+        self.lend_generation(task, self.losses.get() == losses).await;
 
         let mut log = self.flush_log.lock(task).await;
         let tail = match core::mem::take(log.of(Age::Closed)) {

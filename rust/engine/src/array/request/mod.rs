@@ -10,6 +10,7 @@ pub mod expect;
 pub mod fence;
 pub mod flush;
 pub mod lane;
+pub mod loan;
 pub mod recall;
 pub mod route;
 pub mod stream;
