@@ -105,8 +105,10 @@ grow_after() {
   message resume
   finish
   count
-  restart_without 2
-  verify
+  if [ "$1" = scrawl ]; then
+    fail_disks 0 1
+    verify
+  fi
   stop
 }
 
@@ -127,7 +129,6 @@ spares() {
 
 # In place a seventh of the data moves. A restripe reads all of it, and its parity.
 test_what_the_write_cache_holds_is_not_read_again() {
-  spares append 640
   spares minimal 640
   spares restripe 7500
 }

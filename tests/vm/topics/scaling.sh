@@ -5,7 +5,7 @@
 
 # scales CODE FROM TO LIMIT [OPTION…]: the limit is in thousandths of the old capacity.
 scales() {
-  local old_bytes traffic
+  local traffic
   create "$2" --code "$1"
   old_bytes=$(bytes_of "$A")
   # The model has only the first part, since the guest could hardly hold it all.
@@ -19,16 +19,53 @@ scales() {
   traffic=$((READ_BYTES + WRITTEN_BYTES))
   figure "$1 on $2 disks to $3: $(ratio "$traffic" "$old_bytes") of the old capacity"
   holds "1000 * $traffic <= $4 * $old_bytes"
+}
+
+# rebuilds DISKS LIMIT: once the array is full again. The limit is in thousandths of a member's data.
+rebuilds() {
+  local member_bytes=$(($(bytes_of "$A") / ($1 - 2)))
+  xfs_io -d -c "pwrite -q -b 8m $old_bytes $(($(bytes_of "$A") - old_bytes))" "$A"
+  reload
+  fail_disks 1
+  raidtool remove r "${D[1]}"
+  blkdiscard --force --zeroout "${D[1]}"
+  start_counting
+  raidtool add r "${D[1]}"
+  finish
+  count
+  figure "a rebuild then reads $(ratio "$READ_BYTES" "$member_bytes") members"
+  holds "1000 * $READ_BYTES <= $2 * $member_bytes"
+}
+
+# survives_without INDEX: and the first disk, in old space and new.
+survives_without() {
   put "$old_bytes" $((4 * M))
-  fail_disks 0 "$2"
+  fail_disks 0 "$1"
   verify 0 $((16 * M))
   verify "$old_bytes" $((4 * M))
 }
 
-test_rdp_6_to_8() { scales rdp 6 8 1580; }
-test_hcode_6_to_8() { scales hcode 6 8 1400; }
-test_xcode_5_to_7() { scales xcode 5 7 1730; }
-test_hdp_6_to_evenodd_9() { scales hdp 6 9 1800 --code evenodd; }
+test_rdp_6_to_8() {
+  scales rdp 6 8 1580
+  rebuilds 8 4800
+  survives_without 6
+}
+
+test_hcode_6_to_8() {
+  scales hcode 6 8 1400
+  survives_without 6
+}
+
+test_xcode_5_to_7() {
+  scales xcode 5 7 1730
+  rebuilds 7 3850
+  survives_without 5
+}
+
+test_hdp_6_to_evenodd_9() {
+  scales hdp 6 9 1800 --code evenodd
+  survives_without 6
+}
 
 test_another_family_keeps_the_prime_that_is_cheaper() {
   create 6 --code hcode

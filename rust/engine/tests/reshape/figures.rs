@@ -204,6 +204,17 @@ fn every_growth_of_a_two_parity_array_costs_less_than_md() {
     }
 }
 
+/// In place, this growth nearly doubles the cost of long writes. It saves 5% of a restripe's cost in
+/// the short bands, and 15% in the tall ones.
+#[test]
+fn a_plan_that_slows_long_writes_is_taken_only_for_a_real_saving() {
+    for (slot_pages, method) in [(96, Method::Forward), (480, Method::InPlace)] {
+        let geometry = Geometry { slot_pages, bands: 3, ..SMALL };
+        let outcome = measure(&mut Array::full(code(Xcode, 5), geometry), &code(Xcode, 11));
+        assert_eq!(outcome.method, Some(method), "bands of {slot_pages} pages");
+    }
+}
+
 #[test]
 fn unwritten_space_costs_nothing() {
     let steps = [(BlaumRoth, Minimal, 0.25), (BlaumRoth, Restripe, 0.31), (Rdp, Minimal, 0.25)];
