@@ -325,7 +325,10 @@ impl Run {
     /// More members vanish at once than the code tolerates, and the array is stopped.
     pub(super) fn suffer_outage(&mut self) {
         let status = self.machine.status();
-        if resyncs(&status) {
+        // Two layouts may share the losses, and go on with no parity left for a silent member.
+        let reshapes = self.command.starts_with("reshape")
+            || status.job.is_some_and(|job| job.kind == JobKind::Reshape);
+        if resyncs(&status) || reshapes && self.ledger.silent != 0 {
             return self.crash();
         }
         let (active, mut gone) = (members(&status, |state| state == MemberState::Active), 0u64);
