@@ -140,7 +140,8 @@ test_unwritten_space_costs_nothing() {
   grow_empty --checksums off
   # The new disk is searched for signatures, and its two metadata areas of 1 MiB are cleared. Each of
   # four commits reads a page at both ends of 7 members, to see whether they were overwritten.
-  holds "$READ_BYTES < M + 4 * 7 * 8 * K && $WRITTEN_BYTES < 3 * M"
+  # The commit that records the new disk's serial writes three pages at both ends.
+  holds "$READ_BYTES < M + 4 * 7 * 8 * K && $WRITTEN_BYTES < 3 * M + 7 * 24 * K"
 }
 
 test_unwritten_space_costs_only_the_move_of_its_checksums() {
