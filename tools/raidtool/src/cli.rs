@@ -265,7 +265,7 @@ pub struct Create {
     #[arg(value_parser = array_name)]
     pub name: String,
     /// Its members; the word missing stands for one that is added later
-    #[arg(value_name = "DEV|missing", required = true)]
+    #[arg(value_name = "DEV", required = true)]
     pub devices: Vec<PathBuf>,
     #[command(flatten)]
     pub code: CodeOptions,
