@@ -36,8 +36,8 @@ step() {
 # up_and_down CODE NARROW WIDE UP_COST DOWN_COST [OPTION…]
 up_and_down() {
   local kept_bytes label="$1${6:+ ${*:6}}" others=("${D[@]:$2:$3-$2}")
-  # Each added disk has its two metadata areas cleared.
-  local metadata_bytes=$((4 * M + ($3 - $2) * 2 * M))
+  # Each added disk is searched for signatures, which reads 1 MiB, and has its two metadata areas cleared.
+  local metadata_bytes=$((4 * M + ($3 - $2) * 3 * M))
   create_filled "$2" --code "$1" "${@:6}"
   step "$label, $2 disks to $3" 'in place' "$4" "$data_bytes" $(($3 - 1)) --add "${others[@]}" "${@:6}"
   create_filled "$3" --code "$1" "${@:6}"
