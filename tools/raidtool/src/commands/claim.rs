@@ -57,9 +57,13 @@ impl Claim {
                     let member = (!is_own).then(|| format!("a member of the ecraid array {name}"));
                     newer.transpose()?.flatten().or(member)
                 }
+                // A damaged header still looks like a protective MBR.
+                Probe::Damaged => {
+                    let other = other.map(|other| other + ", and ").unwrap_or_default();
+                    Some(other + "damaged ecraid metadata")
+                }
                 _ if has_signatures => other,
                 Probe::Newer(_) => Some("ecraid metadata of a newer format".into()),
-                Probe::Damaged => Some("damaged ecraid metadata".into()),
                 Probe::Blank | Probe::Unreadable => None,
             };
             let device = device.clone();
